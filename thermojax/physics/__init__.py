@@ -1,0 +1,1 @@
+"""The Langevin engine: pure JAX, no I/O. Its public names are exported by `thermojax`."""
