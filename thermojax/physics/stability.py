@@ -1,5 +1,7 @@
 """Potentials that have no floor, and steps that are too long for the ones that do."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,13 @@ from thermojax.physics.potential import (
 
 
 class DivergenceError(FloatingPointError):
-    """A simulation or a training run blew up. The message says why, and what to change."""
+    """A simulation or a training run blew up. The message says why, and what to change.
+
+    Attributes:
+        params: After training, the last good parameters.
+    """
+
+    params: Any = None
 
 
 def is_unstable(landscape: Landscape, x: Array, dt: float, integrator: Integrator) -> Array:

@@ -1,0 +1,9 @@
+"""One training loop, `fit`, and the objectives and transforms that plug into it."""
+
+from thermojax.training.action import GuideAction, ObservedAction
+from thermojax.training.augment import Augment
+from thermojax.training.guide import guide_paths
+from thermojax.training.loop import Fit, fit
+from thermojax.training.losses import CrossEntropy, squared_error
+from thermojax.training.pathwise import Pathwise
+from thermojax.training.teacher import Distil, Supervised, Teacher

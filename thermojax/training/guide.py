@@ -1,0 +1,109 @@
+"""Guide trajectories: the idealised paths that the student learns to follow.
+
+A guide is a computer with no couplings, at zero temperature, whose biases b⁰ push each unit
+towards the teacher's activation. Each unit's path thus depends on one number, and the family of
+such paths spans only a few directions in time. `PathTable` exploits both facts.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from thermojax.physics.clock import Clock
+from thermojax.physics.potential import Params, Physics, working_dtype
+from thermojax.physics.simulate import simulate
+
+
+def guide_paths(
+    biases: ArrayLike, *, physics: Physics = Physics(), clock: Clock = Clock()
+) -> Array:
+    """The guide's path `(K + 1, N)` for biases `(N,)`, or a batch of paths for `(B, N)`.
+
+    A positive bias pushes x down, so the biases for activations A are b⁰ = −c·A.
+
+    >>> guide_paths(jnp.array([-150.0, 150.0]))[-1].round(1).tolist()  # doctest: +NUMBER
+    [3.3, -3.3]
+    """
+    units, dtype = np.shape(biases)[-1], working_dtype(biases)
+    relay = Params(jnp.eye(units, dtype=dtype), *(jnp.zeros((units,) * n, dtype) for n in (2, 1)))
+    cold = dataclasses.replace(physics, kT=0.0)
+    path = simulate(
+        jax.random.key(0), relay, biases, physics=cold, clock=clock, save="path", noise="two-point"
+    ).path
+    assert path is not None
+    return path
+
+
+class PathTable(NamedTuple):
+    """Guide paths in a few orthonormal functions of time, tabulated against the bias.
+
+    The first function is the constant 1/√K, so all the others sum to zero over the K steps.
+
+    Attributes:
+        coefficients: `(biases, N or 1, rank)`, with one column if all units are alike.
+        origin: The first bias in the table.
+        spacing: The distance between its biases.
+        error: The largest error of any rebuilt path, in norm, relative to the longest path.
+            It is measured halfway between tabulated biases, where interpolation is worst.
+    """
+
+    coefficients: Array
+    origin: Array
+    spacing: Array
+    error: Array
+
+    def lookup(self, biases: Array) -> Array:
+        """Coefficients `(B, rank, N)` for biases `(B, N)`; NaN outside the table's range."""
+        position = (biases - self.origin) / self.spacing
+        size, columns, _ = self.coefficients.shape
+        below = jnp.clip(position.astype(jnp.int32), 0, size - 2)
+        column = (jnp.arange(biases.shape[-1]) % columns)[None]
+        low, high = self.coefficients[below, column], self.coefficients[below + 1, column]
+        weight = jnp.where((position >= 0) & (position <= size - 1), position - below, jnp.nan)
+        return jnp.swapaxes(low + weight[..., None] * (high - low), -1, -2)
+
+
+def tabulate(biases: ArrayLike, physics: Physics, clock: Clock, tolerance: float) -> PathTable:
+    """The table of lowest rank that covers `biases` with an error of at most `tolerance`."""
+    low, high = float(np.min(biases)), float(np.max(biases))
+    margin = 1e-3 * (max(-low, high) or 1.0)
+    alike = physics.potential is None and not any(np.ndim(a) for a in jax.tree.leaves(physics))
+    columns, dtype = 1 if alike else np.shape(biases)[-1], working_dtype(biases)
+    size, best = 512, np.inf
+    while size == 512 or size * columns * clock.steps <= 2**25:
+        grid = np.linspace(low - margin, high + margin, 2 * size - 1)
+        tiled = jnp.asarray(np.tile(grid[:, None], (1, columns)), dtype)
+        paths = np.asarray(guide_paths(tiled, physics=physics, clock=clock), np.float64)
+        paths = paths[:, :-1].swapaxes(1, 2)  # (biases, columns, K)
+        basis = _basis(paths.reshape(-1, clock.steps))
+        exact = paths @ basis
+        knots = exact[::2]
+
+        # The squared error at each rank: interpolation in the kept directions, all of the rest.
+        kept = np.cumsum(((knots[:-1] + knots[1:]) / 2 - exact[1::2]) ** 2, axis=-1)
+        dropped = np.cumsum(exact[1::2, :, ::-1] ** 2, axis=-1)[..., ::-1]
+        kept[..., :-1] += dropped[..., 1:]
+        errors = np.sqrt(kept.max(axis=(0, 1)) / dropped[..., 0].max())
+        if (best := errors.min()) <= tolerance / 2:  # leave truncation its share
+            rank = 1 + int(np.argmax(errors <= tolerance))
+            parts = knots[..., :rank], grid[0], grid[2] - grid[0], errors[rank - 1]
+            return PathTable(*(jnp.asarray(part, dtype) for part in parts))
+        size *= 2
+    raise ValueError(
+        f"these guide paths cannot be compressed to a tolerance of {tolerance:g} (the best is "
+        f"{2 * best:.1e}): raise it, or use gradient='analytic'"
+    )
+
+
+def _basis(paths: np.ndarray) -> np.ndarray:
+    """Orthonormal columns: the constant, then the paths' principal directions."""
+    steps = paths.shape[1]
+    centred = paths - paths.mean(axis=1, keepdims=True)
+    directions = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    basis = np.linalg.qr(np.column_stack([np.ones(steps), directions[:, :-1]]))[0]
+    return basis * np.sign(basis[0, 0])

@@ -1,0 +1,67 @@
+"""Pathwise training: differentiate a loss through the noisy simulation itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from thermojax.physics.clock import Clock
+from thermojax.physics.potential import Params, Physics
+from thermojax.physics.simulate import Run, simulate
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pathwise:
+    """The objective for batches `(inputs, targets)`: a loss of one noisy run of each input.
+
+    Attributes:
+        loss: `(run, targets) -> number`, any differentiable function of a batched `Run`.
+        physics: The units and the bath.
+        clock: May be much coarser than the clock that the computer is scored on.
+        heat_weight: Adds this × the mean heat, in kT.
+        heat_budget: Adds a steep penalty for a mean heat above this many kT.
+        readout_noise: The deviation of Gaussian noise added to the final state.
+        integrator: As in `simulate`. The default is stable on a coarse clock.
+        noise: As in `simulate`.
+        save: As in `simulate`, with times as a tuple: what `loss` finds in `run.path`.
+    """
+
+    loss: Callable[[Run, Any], Array] = field(metadata=_STATIC)
+    physics: Physics = Physics()
+    clock: Clock = Clock(0.2, 0.01)
+    heat_weight: float = 0.0
+    heat_budget: float | None = None
+    readout_noise: float | None = None
+    integrator: str = field(default="semi-implicit", metadata=_STATIC)
+    noise: str = field(default="gaussian", metadata=_STATIC)
+    save: str | tuple[float, ...] = field(default="final", metadata=_STATIC)
+
+    def __call__(self, key: Array, params: Params, batch: Any) -> tuple[Array, Params]:
+        return jax.value_and_grad(self._value)(params, key, *batch)
+
+    def _value(self, params: Params, key: Array, inputs: Array, targets: Any) -> Array:
+        run = simulate(
+            key,
+            params,
+            inputs,
+            physics=self.physics,
+            clock=self.clock,
+            save=self.save,
+            integrator=self.integrator,
+            noise=self.noise,
+        )
+        if self.readout_noise is not None:
+            error = jax.random.normal(jax.random.fold_in(key, 1), run.final.shape, run.final.dtype)
+            run = run._replace(final=run.final + self.readout_noise * error)
+        heat = run.heat.mean() / jnp.where(self.physics.kT == 0, 1, self.physics.kT)
+        value = self.loss(run, targets) + self.heat_weight * heat
+        if self.heat_budget is not None:
+            # A rounded hinge. Its slope of 1 per budget outweighs what heat buys of any loss here.
+            value += jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
+        return value

@@ -1,0 +1,112 @@
+"""The digital neural network that a computer learns from, or is compared with."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_STATIC = {"static": True}
+
+
+class _Network(nn.Module):
+    widths: tuple[int, ...]
+    activation: Callable[[Array], Array]
+
+    @nn.compact
+    def __call__(self, x: Array) -> list[Array]:
+        layers = []
+        for width in self.widths[:-1]:
+            layers.append(x := self.activation(nn.Dense(width)(x)))
+        return [*layers, nn.Dense(self.widths[-1])(x)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Teacher:
+    """A fully connected flax network. It is a pytree of its weights, so `fit` trains it whole.
+
+    >>> Teacher.init(jax.random.key(0), (784, 32, 32, 10)).multiply_accumulates
+    26432
+    """
+
+    variables: Any
+    sizes: tuple[int, ...] = field(metadata=_STATIC)
+    activation: Callable[[Array], Array] = field(metadata=_STATIC)
+    input_scale: float = field(metadata=_STATIC)
+
+    @classmethod
+    def init(
+        cls,
+        key: Array,
+        sizes: tuple[int, ...],
+        *,
+        activation: Callable[[Array], Array] = jnp.tanh,
+        input_scale: float = 1.0,
+    ) -> "Teacher":
+        """An untrained network with layers `sizes`, inputs first, which it scales as told."""
+        variables = _Network(tuple(sizes[1:]), activation).init(key, jnp.zeros(sizes[0]))
+        return cls(variables, tuple(sizes), activation, input_scale)
+
+    def __call__(self, inputs: Array) -> Array:
+        """The outputs: logits, or regression values."""
+        return self.layers(inputs)[-1]
+
+    def layers(self, inputs: Array) -> Any:
+        """The activations of each hidden layer, then the outputs."""
+        network = _Network(self.sizes[1:], self.activation)
+        return network.apply(self.variables, inputs * self.input_scale)
+
+    def activations(self, inputs: Array) -> Array:
+        """What the paper's guide aims at: hidden activations, then 2·softmax(outputs) − 1."""
+        *hidden, logits = self.layers(inputs)
+        return jnp.concatenate([*hidden, 2 * jax.nn.softmax(logits) - 1], axis=-1)
+
+    @property
+    def input_weights(self) -> Array:
+        """The first layer's weights, `(inputs, width)`."""
+        return self.variables["params"]["Dense_0"]["kernel"]
+
+    @property
+    def multiply_accumulates(self) -> int:
+        """The cost of one answer."""
+        return sum(a * b for a, b in itertools.pairwise(self.sizes))
+
+
+@dataclass(frozen=True)
+class Supervised:
+    """The objective that trains a `Teacher` on batches `(inputs, targets)`."""
+
+    loss: Callable[[Array, Any], Array]
+
+    def __call__(self, key: Array, teacher: Teacher, batch: Any) -> tuple[Array, Teacher]:
+        inputs, targets = batch
+        return jax.value_and_grad(lambda network: self.loss(network(inputs), targets))(teacher)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Distil:
+    """A `transform` that blends a teacher's class probabilities into the labels of a batch.
+
+    Attributes:
+        teacher: Returns logits. A `Teacher`, or a `jax.tree_util.Partial` of your own network.
+        weight: The teacher's share of the blend.
+        temperature: Divides the logits. Above 1 it brings out the runners-up.
+        augment: A transform to apply first, so that the teacher sees what the student sees.
+    """
+
+    teacher: Callable[[Array], Array]
+    weight: float = 0.5
+    temperature: float = 1.0
+    augment: Callable[[Array, Any], Any] | None = field(default=None, metadata=_STATIC)
+
+    def __call__(self, key: Array, batch: Any) -> tuple[Array, Array]:
+        inputs, labels = self.augment(key, batch) if self.augment else batch
+        soft = jax.nn.softmax(self.teacher(inputs) / self.temperature)
+        hard = jax.nn.one_hot(labels, soft.shape[-1], dtype=soft.dtype)
+        return inputs, self.weight * soft + (1 - self.weight) * hard
