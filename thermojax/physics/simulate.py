@@ -173,7 +173,7 @@ def _trajectory(seed: Array, landscape: Landscape, x0: Array, plan: _Plan) -> Ru
 
 
 def _scan(step: Callable[[T, Array], tuple[T, Any]], carry: T, xs: Array) -> tuple[T, Any]:
-    """`lax.scan` whose gradient recomputes blocks of steps, in memory logarithmic in their count."""
+    """`lax.scan` whose gradient recomputes blocks of steps, in logarithmic memory."""
     if len(xs) <= 4 * _BLOCK:
         return lax.scan(step, carry, xs)
     whole = len(xs) // _BLOCK * _BLOCK

@@ -1,0 +1,8 @@
+"""Data sets and their preprocessing, in NumPy."""
+
+from thermojax.data.dataset import Dataset, Schema
+from thermojax.data.pictures import read_picture
+from thermojax.data.preprocessing import Preprocessing
+from thermojax.data.sources import load
+
+__all__ = ["Dataset", "Preprocessing", "Schema", "load", "read_picture"]

@@ -1,0 +1,59 @@
+"""From raw values to the inputs that a computer is coupled to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_ROWS = 4096  # worked on at a time, in float64
+
+
+@dataclass(frozen=True, eq=False)
+class Preprocessing:
+    """u = (raw − mean) / std, then rescaled to length `norm` unless that is None.
+
+    `mean` and `std` are numbers, or one for each column.
+
+    >>> Preprocessing(mean=1.0, std=2.0, norm=10.0)([7, 9]).tolist()
+    [6.0, 8.0]
+    """
+
+    mean: ArrayLike = 0.0
+    std: ArrayLike = 1.0
+    norm: float | None = None
+
+    def __post_init__(self) -> None:
+        scales = np.append(np.asarray(self.std, float), 1.0 if self.norm is None else self.norm)
+        if not (np.isfinite(self.mean).all() and np.isfinite(scales).all() and scales.min() > 0):
+            raise ValueError("preprocessing needs a finite mean, and a positive std and norm")
+
+    @classmethod
+    def fit(cls, raw: ArrayLike, *, images: bool = False) -> "Preprocessing":
+        """Standardise each column; or for `images`, as the paper does, all pixels together,
+        and give every image the length of the longest."""
+        raw = np.asarray(raw)
+        blocks = [raw[i : i + _ROWS] for i in range(0, len(raw), _ROWS)]
+        axis, count = (None, raw.size) if images else (0, len(raw))
+        mean = raw.mean(axis, dtype=np.float64)
+        std = np.sqrt(sum(((block - mean) ** 2).sum(axis) for block in blocks) / count)
+        std = np.where(raw.max(axis) > raw.min(axis), std, np.maximum(np.abs(mean), 1))
+        if not images:
+            return cls(mean, std)
+        longest = max(np.linalg.norm((block - mean) / std, axis=1).max() for block in blocks)
+        return cls(float(mean), float(std), float(longest) or None)
+
+    def __call__(self, raw: ArrayLike) -> np.ndarray:
+        """Preprocess one row or many. Returns float32."""
+        rows = np.atleast_2d(raw)
+        result = np.empty(rows.shape, np.float32)
+        for i in range(0, len(rows), _ROWS):
+            u = (rows[i : i + _ROWS].astype(np.float64) - np.asarray(self.mean)) / self.std
+            if self.norm is not None:
+                length = np.linalg.norm(u, axis=-1, keepdims=True)
+                u *= self.norm / np.where(length == 0, 1, length)
+            result[i : i + _ROWS] = u
+        return result.reshape(np.shape(raw))
+
+    def invert(self, u: ArrayLike) -> np.ndarray:
+        """Undo the shift and the scale."""
+        return np.asarray(u, np.float64) * np.asarray(self.std) + np.asarray(self.mean)
