@@ -2,8 +2,28 @@
 
 from thermojax.training.action import GuideAction, ObservedAction
 from thermojax.training.augment import Augment
+from thermojax.training.evolution import Retrained, retrain
 from thermojax.training.guide import guide_paths
 from thermojax.training.loop import Fit, fit
 from thermojax.training.losses import CrossEntropy, squared_error
+from thermojax.training.optimizer import coupling_optimizer
 from thermojax.training.pathwise import Pathwise
 from thermojax.training.teacher import Distil, Supervised, Teacher
+
+__all__ = [
+    "Augment",
+    "CrossEntropy",
+    "Distil",
+    "Fit",
+    "GuideAction",
+    "ObservedAction",
+    "Pathwise",
+    "Retrained",
+    "Supervised",
+    "Teacher",
+    "coupling_optimizer",
+    "fit",
+    "guide_paths",
+    "retrain",
+    "squared_error",
+]

@@ -39,6 +39,19 @@ def guide_paths(
     return path
 
 
+def biases_to_reach(positions: np.ndarray, physics: Physics, clock: Clock) -> np.ndarray:
+    """The guide biases `(B, N)` whose paths end at `positions`, by interpolation."""
+    reach = 8.0
+    while True:  # the response is monotonic: widen the grid until it covers the positions
+        grid = reach * np.linspace(1, -1, 513) ** 3
+        tiled = np.tile(grid[:, None], (1, positions.shape[1]))
+        ends = np.asarray(guide_paths(tiled, physics=physics, clock=clock)[:, -1])
+        if np.all((ends[0] <= positions) & (positions <= ends[-1])):
+            columns = zip(positions.T, ends.T, strict=True)
+            return np.column_stack([np.interp(wanted, end, grid) for wanted, end in columns])
+        reach *= 2
+
+
 class PathTable(NamedTuple):
     """Guide paths in a few orthonormal functions of time, tabulated against the bias.
 

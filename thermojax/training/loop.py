@@ -147,23 +147,29 @@ def _pose(params: Any, objective: Objective, transform: Any, data: Any, mask: An
             row = np.argwhere(~np.isfinite(array))[0, 0]
             raise ValueError(f"data holds NaN or infinity, first in row {row}")
 
-    mask = jax.tree.map(lambda _: True, params) if mask is None else mask
-    for allowed, array in zip(jax.tree.leaves(mask), jax.tree.leaves(params), strict=True):
-        if np.shape(allowed) not in ((), array.shape):
-            raise ValueError(f"a mask of shape {np.shape(allowed)} does not fit {array.shape}")
-    if isinstance(params, Params):
-        mask = mask._replace(couplings=jnp.triu(jnp.full(params.couplings.shape, mask[1]), 1))
-    mask = jax.tree.map(lambda m: None if np.all(m) else jnp.asarray(m, bool), mask)
-
+    mask = jax.tree.map(lambda m: None if m.all() else m, full_mask(params, mask))
     physics = getattr(objective, "physics", None)
     linear = physics if physics is not None and stability.has_linear_units(physics) else None
-    return _Problem(as_pytree(objective), transform and as_pytree(transform), data, mask, linear)
+    return _Problem(_as_pytree(objective), transform and _as_pytree(transform), data, mask, linear)
 
 
-def as_pytree(function: Any) -> Any:
+def full_mask(params: Any, mask: Any) -> Any:
+    """A boolean for every parameter. Couplings outside the upper triangle are never free."""
+
+    def expand(array: Array, allowed: Any) -> Array:
+        if np.shape(allowed) not in ((), array.shape):
+            raise ValueError(f"a mask of shape {np.shape(allowed)} does not fit {array.shape}")
+        return jnp.full(array.shape, allowed, bool)
+
+    mask = jax.tree.map(
+        expand, params, jax.tree.map(lambda _: True, params) if mask is None else mask
+    )
+    return mask._replace(couplings=jnp.triu(mask[1], 1)) if isinstance(mask, Params) else mask
+
+
+def _as_pytree(function: Any) -> Any:
     """A callable that can be an argument of a jitted function, its arrays as arrays."""
-    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
-    return Partial(function) if is_leaf and jax.tree.leaves(function) else function
+    return Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def _where(mask: Any, new: Any, old: Any) -> Any:
@@ -208,7 +214,7 @@ def _advance(
     optimizer: optax.GradientTransformation,
     mesh: Mesh | None,
 ) -> tuple[Any, Any, Array]:
-    """Take `count` steps. The count is a run-time value, so a shorter last leg is no new program."""
+    """Take `count` steps. The count is a run-time value, so a short last leg is no new program."""
     keys = _step_keys(key, first, len(rows))
 
     def body(i: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:

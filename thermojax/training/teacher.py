@@ -16,13 +16,15 @@ _STATIC = {"static": True}
 class _Network(nn.Module):
     widths: tuple[int, ...]
     activation: Callable[[Array], Array]
+    init_gain: float = 1.0
 
     @nn.compact
     def __call__(self, x: Array) -> list[Array]:
+        init = nn.initializers.variance_scaling(self.init_gain**2, "fan_in", "normal")
         layers = []
         for width in self.widths[:-1]:
-            layers.append(x := self.activation(nn.Dense(width)(x)))
-        return [*layers, nn.Dense(self.widths[-1])(x)]
+            layers.append(x := self.activation(nn.Dense(width, kernel_init=init)(x)))
+        return [*layers, nn.Dense(self.widths[-1], kernel_init=init)(x)]
 
 
 @jax.tree_util.register_dataclass
@@ -47,9 +49,15 @@ class Teacher:
         *,
         activation: Callable[[Array], Array] = jnp.tanh,
         input_scale: float = 1.0,
+        init_gain: float = 1.0,
     ) -> "Teacher":
-        """An untrained network with layers `sizes`, inputs first, which it scales as told."""
-        variables = _Network(tuple(sizes[1:]), activation).init(key, jnp.zeros(sizes[0]))
+        """An untrained network with layers `sizes`, inputs first.
+
+        It multiplies its inputs by `input_scale`; weights start at a deviation of
+        `init_gain`/√fan-in.
+        """
+        network = _Network(tuple(sizes[1:]), activation, init_gain)
+        variables = network.init(key, jnp.zeros(sizes[0]))
         return cls(variables, tuple(sizes), activation, input_scale)
 
     def __call__(self, inputs: Array) -> Array:

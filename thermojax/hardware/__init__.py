@@ -1,0 +1,23 @@
+"""From trained parameters to an imperfect device, and back."""
+
+from thermojax.hardware.aware import DeviceAware
+from thermojax.hardware.budget import EnergyBudget, energy_budget
+from thermojax.hardware.device import Chip, Imperfections, fabricate
+from thermojax.hardware.export import Units, export_csv
+from thermojax.hardware.published import read_parameters_dat, write_parameters_dat
+from thermojax.hardware.stress import chip_scores, stress
+
+__all__ = [
+    "Chip",
+    "DeviceAware",
+    "EnergyBudget",
+    "Imperfections",
+    "Units",
+    "chip_scores",
+    "energy_budget",
+    "export_csv",
+    "fabricate",
+    "read_parameters_dat",
+    "stress",
+    "write_parameters_dat",
+]

@@ -1,0 +1,65 @@
+"""The energy of one answer, item by item, and the thermodynamic advantage (Eq. 11)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thermojax.computer import Computer
+
+BOLTZMANN = 1.380649e-23  # J/K
+
+
+class EnergyBudget(NamedTuple):
+    """An estimate for ideal hardware, in kT. It leaves out resetting the units and reading them.
+
+    Attributes:
+        inputs: Presenting the inputs, at |u| kT each, and per coupling if they fan out.
+        couplings: Supplying each coupling and bias at its magnitude; zero if they are fixed.
+        heat: The measured heat.
+        total: The sum of those three.
+        digital: The digital network's multiply-accumulates.
+        advantage: `digital / total`.
+    """
+
+    inputs: float
+    couplings: float
+    heat: float
+    total: float
+    digital: float
+    advantage: float
+
+
+def energy_budget(
+    computer: Computer,
+    raw: ArrayLike,
+    heat: float,
+    multiply_accumulates: int,
+    *,
+    fan_out: bool = True,
+    supplied_couplings: bool = True,
+    joules_per_mac: float = 1e-12,
+    kelvin: float = 300.0,
+) -> EnergyBudget:
+    """Estimate the cost of one trajectory on ideal hardware. The defaults are the worst case.
+
+    Args:
+        computer: The computer.
+        raw: Typical raw inputs.
+        heat: Its mean heat in kT, from `evaluate`.
+        multiply_accumulates: What the digital network takes for one answer.
+        fan_out: Whether each input must be replicated for every unit that it is coupled to.
+        supplied_couplings: Whether work must supply the couplings, or they are built in.
+        joules_per_mac: The energy of a digital multiply-accumulate.
+        kelvin: The temperature.
+    """
+    if min(joules_per_mac, kelvin, float(np.asarray(computer.physics.kT))) <= 0:
+        raise ValueError("an energy budget needs a positive kT, kelvin and joules_per_mac")
+    w, j, b = (np.abs(np.asarray(array, float)) for array in computer.params)
+    size = np.abs(np.atleast_2d(computer.inputs(raw))).mean(axis=0, dtype=float)
+    inputs = float(np.sum(size * (np.count_nonzero(w, axis=1) if fan_out else 1)))
+    magnitude = (w.sum() + np.triu(j, 1).sum() + b.sum()) / np.asarray(computer.physics.kT)
+    couplings = float(magnitude) if supplied_couplings else 0.0
+    total = inputs + couplings + heat
+    digital = multiply_accumulates * joules_per_mac / (BOLTZMANN * kelvin)
+    return EnergyBudget(inputs, couplings, heat, total, digital, digital / total)

@@ -1,0 +1,179 @@
+"""A model of fabrication: what you get when you ask for parameters."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from thermojax.physics.clock import Clock
+from thermojax.physics.potential import Params, Physics, is_concrete
+from thermojax.physics.simulate import Run, simulate
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Imperfections:
+    """The statistics of a production line. Whatever is left as None is perfect.
+
+    Attributes:
+        coupling_scatter: Each coupling is multiplied by 1 + this × a standard normal.
+        bias_scatter: Likewise each bias.
+        bias_offset: The deviation of an error added to each bias, in the biases' own units.
+        j2_scatter: Each unit's J2 is multiplied by exp(this × a standard normal).
+        j4_scatter: Likewise J4.
+        mobility_scatter: Likewise μ.
+        bits: Each of the two coupling matrices takes 2^bits − 1 evenly spaced levels, symmetric
+            about a level at zero, up to its largest magnitude or its `coupling_range`.
+        coupling_range: The largest magnitudes that input couplings and couplings can take.
+        dead_units: The probability that a unit is cut off from its bias and all its couplings.
+        broken_bonds: The probability that a coupling is zero.
+        temperature: The bath's kT relative to the design's.
+        clock_jitter: Each run lasts exp(this × a standard normal) times the nominal duration.
+        readout_noise: The deviation of Gaussian noise on each reading of a unit.
+    """
+
+    coupling_scatter: float | None = None
+    bias_scatter: float | None = None
+    bias_offset: float | None = None
+    j2_scatter: float | None = None
+    j4_scatter: float | None = None
+    mobility_scatter: float | None = None
+    bits: int | None = field(default=None, metadata={"static": True})
+    coupling_range: tuple[float, float] | None = None
+    dead_units: float | None = None
+    broken_bonds: float | None = None
+    temperature: float | None = None
+    clock_jitter: float | None = None
+    readout_noise: float | None = None
+
+    def _check(self) -> None:
+        for name, value in vars(self).items():
+            if value is None or not is_concrete(value):
+                continue
+            low = 2 if name == "bits" else 1e-30 if name == "coupling_range" else 0
+            high = {"bits": 24, "dead_units": 1, "broken_bonds": 1}.get(name, 1e30)
+            if not np.all((low <= np.asarray(value)) & (np.asarray(value) <= high)):
+                raise ValueError(f"{name} must be between {low:g} and {high:g}, not {value}")
+        if self.coupling_range is not None and len(np.shape(self.coupling_range)) != 1:
+            raise ValueError("coupling_range is a pair: for input couplings, and for couplings")
+
+
+class Chip(NamedTuple):
+    """One fabricated device, a pytree. Its flaws are fixed, whatever is programmed into it.
+
+    Attributes:
+        gain: What each parameter is multiplied by; zero where it is broken.
+        offset: What is added to each bias.
+        physics: Its own units and bath.
+        imperfections: The production line that it came from.
+    """
+
+    gain: Params
+    offset: Array
+    physics: Physics
+    imperfections: Imperfections
+
+    def program(self, params: Params) -> Params:
+        """The parameters that the chip really has once `params` are asked for.
+
+        Gradients pass straight through the rounding.
+        """
+        limits = self.imperfections.coupling_range or (None, None)
+        wanted = params.input_couplings, jnp.triu(params.couplings, 1)
+        w, j = (_limit(m, r, self.imperfections.bits) for m, r in zip(wanted, limits, strict=True))
+        gain = self.gain
+        return Params(w * gain[0], j * gain[1], params.biases * gain[2] + self.offset)
+
+    def run(
+        self,
+        key: Array,
+        params: Params,
+        inputs: ArrayLike,
+        *,
+        clock: Clock = Clock(),
+        **options: Any,
+    ) -> Run:
+        """Program the chip, run it on preprocessed `inputs` as `simulate` does, and read it."""
+        actual, flaws = self.program(params), self.imperfections
+        timing, reading = jax.random.split(jax.random.fold_in(key, 1))
+        if flaws.clock_jitter is None:
+            run = simulate(key, actual, inputs, physics=self.physics, clock=clock, **options)
+        else:
+
+            def one(key: Array, row: Array) -> Run:
+                physics = self.jittered(jax.random.fold_in(key, 1))
+                return simulate(key, actual, row, physics=physics, clock=clock, **options)
+
+            rows = jnp.atleast_2d(jnp.asarray(inputs))
+            run = jax.vmap(one)(jax.random.split(timing, len(rows)), rows)
+            run = run if np.ndim(inputs) == 2 else jax.tree.map(lambda array: array[0], run)
+        if flaws.readout_noise is None:
+            return run
+        error = jax.random.normal(reading, run.final.shape, run.final.dtype)
+        return run._replace(final=run.final + flaws.readout_noise * error)
+
+    def jittered(self, key: Array) -> Physics:
+        """The physics of one run: reading late is the same as every unit being faster."""
+        mobility = _scatter(key, self.physics.mobility, self.imperfections.clock_jitter, ())
+        return dataclasses.replace(self.physics, mobility=mobility)
+
+
+def fabricate(
+    key: Array, imperfections: Imperfections, like: Params, physics: Physics = Physics()
+) -> Chip:
+    """Make one chip, of the size of `like`. One key makes one chip.
+
+    >>> params = Params(jnp.array([[-3.0, 0.4, 2.2]]), jnp.zeros((3, 3)), jnp.zeros(3))
+    >>> fabricate(jax.random.key(0), Imperfections(bits=3), params).program(params)[0].tolist()
+    [[-3.0, 0.0, 2.0]]
+    """
+    imperfections._check()
+    flaws, units = imperfections, like.biases.shape
+    if physics.potential is not None and (flaws.j2_scatter or flaws.j4_scatter):
+        raise ValueError("a custom potential has no j2 or j4 to scatter")
+    keys = iter(jax.random.split(key, 11))
+
+    def error(size: float | None, shape: tuple[int, ...]) -> Array:
+        each = next(keys)
+        return jnp.zeros(shape) if size is None else size * jax.random.normal(each, shape)
+
+    def intact(chance: float | None, shape: tuple[int, ...]) -> Array:
+        each = next(keys)
+        return (
+            jnp.ones(shape) if chance is None else 1.0 * (jax.random.uniform(each, shape) >= chance)
+        )
+
+    alive = intact(flaws.dead_units, units)
+    w, j = (
+        (1 + error(flaws.coupling_scatter, m.shape)) * intact(flaws.broken_bonds, m.shape)
+        for m in like[:2]
+    )
+    b = 1 + error(flaws.bias_scatter, units)
+    gain = Params(w * alive[None], jnp.triu(j * jnp.outer(alive, alive), 1), b * alive)
+    offset = error(flaws.bias_offset, units) * alive
+    own = dataclasses.replace(
+        physics,
+        j2=_scatter(next(keys), physics.j2, flaws.j2_scatter, units),
+        j4=_scatter(next(keys), physics.j4, flaws.j4_scatter, units),
+        mobility=_scatter(next(keys), physics.mobility, flaws.mobility_scatter, units),
+        kT=physics.kT if flaws.temperature is None else physics.kT * flaws.temperature,
+    )
+    return Chip(gain, offset, own, flaws)
+
+
+def _scatter(key: Array, value: Any, size: float | None, shape: tuple[int, ...]) -> Any:
+    return value if size is None else value * jnp.exp(size * jax.random.normal(key, shape))
+
+
+def _limit(matrix: Array, limit: float | None, bits: int | None) -> Array:
+    # Gradients pass through the clipping too, or a coupling that left the range could never return.
+    held = matrix if limit is None else jnp.clip(matrix, -limit, limit)
+    if bits is not None:
+        spacing = (jnp.abs(matrix).max() if limit is None else limit) / (2 ** (bits - 1) - 1)
+        held = jnp.round(held / jnp.where(spacing > 0, spacing, 1)) * spacing
+    return jax.lax.stop_gradient(held) + (matrix - jax.lax.stop_gradient(matrix))

@@ -1,0 +1,79 @@
+"""The `parameters.dat` of the paper's own program (github.com/swhitelam/thermo_gd)."""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+from thermojax import files
+from thermojax.computer import Computer
+from thermojax.data.dataset import MNIST_SHAPE, Schema
+from thermojax.data.preprocessing import Preprocessing
+from thermojax.physics.clock import Clock
+from thermojax.physics.potential import CONSTANTS, Params
+
+_PIXELS, _HIDDEN, _OUTPUTS, _COUNT = 784, 64, 10, 63_143
+# That program standardises with the training set's pixels, then rescales each digit to the length
+# of the longest test digit.
+_PREPROCESSING = Preprocessing(mean=33.3183, std=78.5676, norm=44.5)
+
+
+def _positions() -> Params:
+    """Where in the file each parameter is, or −1. What is left over acts on frozen pixels alone."""
+    units, cursor = _HIDDEN + _OUTPUTS, 2 * _PIXELS  # after the pixel-pixel bonds
+    w, j = np.full((_PIXELS, units), -1), np.full((units, units), -1)
+
+    def take(*shape: int) -> np.ndarray:
+        nonlocal cursor
+        cursor += (count := int(np.prod(shape)))
+        return np.arange(cursor - count, cursor).reshape(shape)
+
+    def take_pairs(block: np.ndarray) -> None:  # for each i, all j < i
+        later, earlier = np.tril_indices(len(block), -1)
+        block[earlier, later] = take(len(later))
+
+    w[:, :_HIDDEN] = take(_PIXELS, _HIDDEN)
+    take_pairs(j[:_HIDDEN, :_HIDDEN])
+    j[:_HIDDEN, _HIDDEN:] = take(_HIDDEN, _OUTPUTS)
+    take_pairs(j[_HIDDEN:, _HIDDEN:])
+    w[:, _HIDDEN:] = take(_PIXELS, _OUTPUTS)
+    return Params(*map(jnp.asarray, (w, j, take(_PIXELS + units)[_PIXELS:])))
+
+
+def read_parameters_dat(path: files.PathLike) -> Computer:
+    """The computer in a `parameters.dat`, with the physics and preprocessing of its program."""
+    if Path(path).stat().st_size > 100 * _COUNT:
+        raise ValueError(f"{path} is far too long for a parameters.dat of {_COUNT:,} numbers")
+    try:
+        values = np.array(Path(path).read_text("utf-8-sig").split(), float)
+    except ValueError as error:
+        raise ValueError(f"{path} is not a parameters.dat: {error}") from error
+    if len(values) != _COUNT:
+        raise ValueError(f"{path} has {len(values):,} numbers; a parameters.dat has {_COUNT:,}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{path}: number {np.argmin(np.isfinite(values)) + 1} is NaN or infinite")
+    params = Params(*(jnp.asarray(np.append(values, 0)[where]) for where in _positions()))
+    schema = Schema(_PIXELS, tuple("0123456789"), MNIST_SHAPE)
+    origin = {"method": "imported", "source": Path(path).name}
+    return Computer(params, _OUTPUTS, preprocessing=_PREPROCESSING, schema=schema, training=origin)
+
+
+def write_parameters_dat(path: files.PathLike, computer: Computer) -> None:
+    """Write a computer for the paper's program, which has its size, physics and clock built in.
+
+    The input couplings are rescaled for that program's length of a digit, so the fields agree.
+    """
+    positions, physics, mine = _positions(), computer.physics, computer.preprocessing
+    if computer.params[0].shape != positions[0].shape or computer.outputs != _OUTPUTS:
+        raise ValueError(f"parameters.dat holds 784 inputs, 64 hidden, 10 outputs, not {computer}")
+    standard = all(np.all(getattr(physics, name) == 1) for name in CONSTANTS)
+    if not standard or physics.potential or computer.clock.duration != Clock().duration:
+        raise ValueError("parameters.dat implies j2 = j4 = kT = mobility = 1 and a duration of 0.2")
+    same_mean = np.allclose(mine.mean, _PREPROCESSING.mean, rtol=0.01)
+    if mine.norm is None or np.ndim(mine.std) or not same_mean:
+        raise ValueError("parameters.dat implies MNIST's preprocessing, which this computer lacks")
+    scales = (mine.norm / (_PREPROCESSING.norm or 1), 1, 1)
+    values = np.zeros(_COUNT + 1)  # the extra one takes the ignored entries
+    for where, array, scale in zip(positions, computer.params, scales, strict=True):
+        values[where] = scale * np.asarray(array, float)
+    files.write_text(path, "".join(f"{value:.9g}\n" for value in values[:-1]))

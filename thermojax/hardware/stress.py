@@ -1,0 +1,133 @@
+"""How a classifier stands up to each imperfection, over many chips."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from thermojax.computer import Computer
+from thermojax.data.dataset import Dataset
+from thermojax.hardware.device import Imperfections, fabricate
+from thermojax.physics.clock import Clock
+from thermojax.physics.potential import Params, Physics
+
+SWEEPS: Mapping[str, Sequence[float]] = {
+    "coupling_scatter": (0.1, 0.2, 0.4),
+    "bias_scatter": (0.1, 0.3, 1.0),
+    "bias_offset": (3, 10, 30),
+    "j2_scatter": (0.1, 0.3, 1.0),
+    "j4_scatter": (0.1, 0.3, 1.0),
+    "mobility_scatter": (0.1, 0.3, 0.6),
+    "bits": (6, 4, 3),
+    "coupling_range": (0.5, 0.25, 0.1),
+    "dead_units": (0.01, 0.03, 0.1),
+    "broken_bonds": (0.01, 0.05, 0.2),
+    "temperature": (2, 5, 20),
+    "clock_jitter": (0.1, 0.3, 0.6),
+    "readout_noise": (0.1, 0.3, 1.0),
+}
+
+
+def chip_scores(
+    key: Array, computer: Computer, dataset: Dataset, imperfections: Imperfections, chips: int = 20
+) -> dict[str, np.ndarray]:
+    """Each chip's `top1` from one trajectory, mean `heat` in the design's kT, and share `diverged`.
+
+    A trajectory that diverges counts as a wrong answer. Computers of one size get the same chips
+    from the same key.
+    """
+    if computer.readout or chips < 1:
+        raise ValueError("stress tests need a classifier, and at least one chip")
+    imperfections._check()
+    data = jnp.asarray(computer.inputs(dataset.inputs)), jnp.asarray(computer.targets(dataset))
+    design = computer.params, computer.physics, computer.clock, computer.outputs
+    scores = np.array(
+        [_score(k, imperfections, *data, *design) for k in jax.random.split(key, chips)]
+    )
+    return dict(zip(("top1", "heat", "diverged"), scores.astype(float).T, strict=True))
+
+
+@partial(jax.jit, static_argnames="outputs")
+def _score(
+    key: Array,
+    imperfections: Imperfections,
+    inputs: Array,
+    labels: Array,
+    params: Params,
+    physics: Physics,
+    clock: Clock,
+    outputs: int,
+) -> Array:
+    making, running = jax.random.split(key)
+    run = fabricate(making, imperfections, params, physics).run(
+        running, params, inputs, clock=clock
+    )
+    right = (run.final[:, -outputs:].argmax(axis=1) == labels) & ~run.diverged
+    heat = jnp.nanmean(run.heat) / jnp.where(physics.kT == 0, 1, physics.kT)
+    return jnp.stack([right.mean(), heat, run.diverged.mean()])
+
+
+def stress(
+    key: Array,
+    computer: Computer,
+    dataset: Dataset,
+    *,
+    sweeps: Mapping[str, Sequence[float]] = SWEEPS,
+    chips: int = 10,
+    threshold: float | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Score `chips` chips at each level of each imperfection, one imperfection at a time.
+
+    `sweeps` maps fields of `Imperfections` to levels; a `coupling_range` level is a fraction of
+    each matrix's largest magnitude. Returns JSON values: the `threshold` (by default one point
+    below the perfect device), and a row for the `perfect` device and each of the `results`, with
+    the `yield`: the share of chips at or above the threshold.
+    """
+    if unknown := set(sweeps) - set(SWEEPS):
+        raise ValueError(f"unknown imperfection {min(unknown)!r}: choose from {', '.join(SWEEPS)}")
+    if threshold is not None and not 0 <= threshold <= 1:
+        raise ValueError(f"the threshold is an accuracy between 0 and 1, not {threshold}")
+    cases = [
+        (name, level, _flaw(computer, name, level)) for name in sweeps for level in sweeps[name]
+    ]
+    perfect = chip_scores(key, computer, dataset, Imperfections(), chips)
+    if perfect["diverged"].any():  # no flaw is to blame: raise the error that names a better step
+        computer.run(key, dataset.inputs)
+    bar = float(perfect["top1"].mean() - 0.01) if threshold is None else threshold
+
+    def summary(scores: dict[str, np.ndarray]) -> dict[str, Any]:
+        top1, heat = scores["top1"], scores["heat"][np.isfinite(scores["heat"])]
+        return {
+            "top1": float(top1.mean()),
+            "top1_by_chip": top1.tolist(),
+            "heat": float(heat.mean()) if len(heat) else None,
+            "yield": float(np.mean(top1 >= bar - 1e-7)),
+            "diverged": float(scores["diverged"].mean()),
+        }
+
+    results = [
+        {"imperfection": name, "level": level}
+        | summary(chip_scores(key, computer, dataset, flaw, chips))
+        for name, level, flaw in tqdm(cases, desc="stress", disable=not progress)
+    ]
+    facts = {"rows": len(dataset), "chips": chips, "threshold": bar}
+    return {**facts, "perfect": summary(perfect), "results": results}
+
+
+def _flaw(computer: Computer, name: str, level: float) -> Imperfections:
+    value: Any = float(level)
+    if name == "bits":
+        if not value.is_integer():
+            raise ValueError(f"bits must be a whole number, not {level}")
+        value = int(level)
+    elif name == "coupling_range":
+        value = tuple(level * (float(jnp.abs(m).max()) or 1) for m in computer.params[:2])
+    flaw = Imperfections(**{name: value})
+    flaw._check()
+    return flaw
