@@ -1,0 +1,54 @@
+"""The `thermojax` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from thermojax.cli import evaluate, export, predict, stress, train
+from thermojax.physics.stability import DivergenceError
+
+__all__ = ["main"]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"thermojax: error: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Results go to stdout, all else to stderr."""
+    parser = _Parser(prog="thermojax", description="Train and use thermodynamic computers.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (train, evaluate, predict, stress, export):
+        name, about = module.__name__.rpartition(".")[2], module.__doc__ or ""
+        command = commands.add_parser(name, help=about.partition("\n")[0], description=about)
+        module.add_arguments(command)
+        command.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+    if not 0 <= args.seed < 2**32:
+        parser.error(f"--seed must be from 0 to {2**32 - 1}")
+    if hasattr(sys.stdout, "reconfigure"):  # a class name must not be lost to a narrow locale
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            args.run(args)
+    except KeyboardInterrupt:
+        _say("interrupted", "repeat the command to resume" if args.run is train.run else "stopped")
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, MemoryError, DivergenceError) as error:
+        _say("error", str(error) or "out of memory")
+        return 1
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"thermojax: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

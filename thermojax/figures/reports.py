@@ -1,0 +1,122 @@
+"""Figures for any computer."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from numpy.typing import ArrayLike
+
+from thermojax.computer import Computer
+from thermojax.figures.style import BLUE, GREEN, GREY, RED, canvas, literal
+
+TIME = r"time $t$ ($\mu^{-1}$)"
+
+
+def learning_curve(history: Sequence[Mapping[str, float]], batch_size: int = 1) -> Figure:
+    """The loss against the number of training trajectories, and `top1` if it was monitored."""
+    seen = [batch_size * row["step"] for row in history]
+    monitored = "top1" in history[0]
+    with canvas(4.2, 2.2 + 1.6 * monitored, 1 + monitored, 1, sharex=True, squeeze=False) as (
+        figure,
+        axes,
+    ):
+        axes[0, 0].plot(seen, [row["loss"] for row in history], ".-")
+        axes[0, 0].set(ylabel="loss")
+        if monitored:
+            axes[1, 0].plot(seen, [row["top1"] for row in history], ".-", color=GREEN)
+            axes[1, 0].set(ylabel="accuracy")
+            axes[1, 0].yaxis.set_major_formatter(PercentFormatter(1))
+        axes[-1, 0].set(xlabel="training trajectories $n$", xlim=(0, None))
+        axes[-1, 0].ticklabel_format(axis="x", scilimits=(0, 4), useMathText=True)
+        figure.align_ylabels()
+    return figure
+
+
+def confusion(metrics: Mapping[str, Any]) -> Figure:
+    """The confusion matrix from `evaluate`."""
+    counts, names = np.array(metrics["confusion"]), [literal(n) for n in metrics["class_names"]]
+    share = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    with canvas(4.8, 4.6) as (figure, ax):
+        ax.imshow(share, cmap="Blues", vmin=0, vmax=1)
+        ax.set(xlabel="answer", ylabel="true class", title=f"top-1 {metrics['top1']:.1%}")
+        if len(names) <= 30:
+            slant = {"rotation": 45, "ha": "right"} if max(map(len, names)) > 3 else {}
+            ax.set_xticks(range(len(names)), names, **slant)
+            ax.set_yticks(range(len(names)), names)
+        for i, j in np.argwhere(counts) if len(names) <= 15 else ():
+            colour = "white" if share[i, j] > 0.5 else "black"
+            ax.text(j, i, counts[i, j], ha="center", va="center", color=colour, size=7)
+    return figure
+
+
+def parity(targets: np.ndarray, predictions: np.ndarray) -> Figure:
+    """Regression answers against their targets, for the first four outputs."""
+    count = min(targets.shape[1], 4)
+    with canvas(3.2 * count, 3.2, 1, count, squeeze=False) as (figure, axes):
+        for i, ax in enumerate(axes[0]):
+            ax.axline((targets[0, i],) * 2, slope=1, color=GREY, lw=1)
+            ax.plot(targets[:, i], predictions[:, i], ".", ms=4, alpha=0.6)
+            ax.set(xlabel=f"target {i + 1}", ylabel="answer")
+    return figure
+
+
+def decision(key: Array, computer: Computer, image: ArrayLike, label: int | None = None) -> Figure:
+    """A classifier making up its mind: one raw image, and each output over time."""
+    names = [literal(name) for name in computer.schema.class_names or ()]
+    path = np.asarray(computer.run(key, np.ravel(image), save="path").path)[:, -computer.outputs :]
+    times = np.arange(len(path)) * computer.clock.dt
+    answer, second = np.argsort(-path[-1])[:2]
+    wrong = label is not None and label != answer
+    colours = {answer: RED, label: BLUE} if wrong else {answer: BLUE, second: GREEN}
+    with canvas(6, 2.5, 1, 2, width_ratios=(1, 2.4)) as (figure, (picture, ax)):
+        picture.imshow(np.reshape(image, computer.schema.image_shape or (28, 28)), cmap="gray_r")
+        picture.set_title("input" if label is None else f"input: {names[label]}")
+        picture.axis("off")
+        ax.plot(times, path, color=GREY, lw=0.7, alpha=0.7)
+        for unit, colour in colours.items():
+            assert unit is not None
+            ax.plot(times, path[:, unit], color=colour, label=f"output {names[unit]}")
+        ax.plot([], color=GREY, lw=0.7, label="the others")
+        ax.set(xlabel=TIME, ylabel="output $x_i$", xlim=(0, times[-1]))
+        ax.set_title(f"answer: {names[answer]}" + " (wrong)" * wrong)
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
+    return figure
+
+
+def stress_curves(report: Mapping[str, Any]) -> Figure:
+    """Each chip's accuracy, and the mean heat, against each imperfection, from `stress`."""
+    groups = [
+        (n, list(g)) for n, g in itertools.groupby(report["results"], lambda r: r["imperfection"])
+    ]
+    columns = min(len(groups), 5)
+    rows = math.ceil(len(groups) / columns)
+    with canvas(
+        1.5 + 2.3 * columns, 0.7 + 2.1 * rows, rows, columns, sharey=True, squeeze=False
+    ) as (figure, axes):
+        for ax, (name, results) in zip(axes.flat, groups, strict=False):
+            cases = [report["perfect"], *results]
+            ax.axhline(report["threshold"], color=GREY, ls=":", label="yield threshold")
+            ax.plot([case["top1_by_chip"] for case in cases], ".", color=BLUE, alpha=0.3)
+            ax.plot([case["top1"] for case in cases], color=BLUE, label="accuracy (dots: chips)")
+            ax.set_xticks(range(len(cases)), ["ideal", *(f"{r['level']:g}" for r in results)])
+            ax.set_xlabel(name.replace("_", " "))
+            ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            ax.plot([], color=RED, ls="--", label="heat, in kT (right)")
+            heat = ax.twinx()
+            heat.plot([np.nan if c["heat"] is None else c["heat"] for c in cases], "--", color=RED)
+            heat.set_ylim(0, 2 * max(abs(report["perfect"]["heat"]), 1))
+            last = ax in axes[:, -1] or name == groups[-1][0]
+            heat.tick_params(colors=RED, right=last, labelright=last)
+        for ax in axes.flat[len(groups) :]:
+            ax.axis("off")
+        figure.legend(
+            *axes[0, 0].get_legend_handles_labels(),
+            loc="outside upper center",
+            ncols=min(columns, 3),
+        )
+    return figure

@@ -1,0 +1,55 @@
+"""The folder of a run: resumable while unfinished, protected once finished."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from thermojax import files
+
+
+@contextlib.contextmanager
+def run_folder(out: files.PathLike, settings: Any, *, overwrite: bool = False) -> Iterator[Path]:
+    """Claim `out` for one run, and yield the folder for its checkpoints.
+
+    A run is finished once `out/computer.npz` exists, so write that last. An unfinished run with
+    the same JSON `settings` is resumed. Anything else in the way is an error unless `overwrite`,
+    and even then an old result stays until the new one replaces it.
+    """
+    out = Path(out)
+    checkpoints = out / "unfinished"
+    record, settings = checkpoints / "settings.json", json.loads(files.to_json(settings))
+    out.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(out / ".lock", blocking=False).acquire()
+    except filelock.Timeout as error:
+        raise FileExistsError(f"another run is using {out}") from error
+    with lock:
+        earlier = json.loads(record.read_text()) if record.exists() else None
+        taken = (out / "computer.npz").exists() or (not earlier and (out / "metrics.json").exists())
+        if taken and not overwrite:
+            raise FileExistsError(
+                f"{out} holds a finished run: choose another --out, or --overwrite"
+            )
+        if earlier not in (None, settings) and not overwrite:
+            changed = ", ".join(name for name in settings if settings[name] != earlier.get(name))
+            raise FileExistsError(
+                f"{out} holds an unfinished run that differs in {changed}: repeat its command to "
+                "resume it, choose another --out, or --overwrite"
+            )
+        if earlier != settings:
+            _clear(checkpoints)
+            files.write_json(record, settings)
+        yield checkpoints
+        _clear(checkpoints)
+
+
+def _clear(checkpoints: Path) -> None:
+    if (record := checkpoints / "settings.json").exists():  # or else the folder is not ours
+        for path in (*checkpoints.glob("*.npz"), *checkpoints.glob(".*.partial"), record):
+            path.unlink()
+        with contextlib.suppress(OSError):
+            checkpoints.rmdir()
