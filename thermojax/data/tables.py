@@ -118,7 +118,7 @@ def _roles(
         labelled = spare > 0
     if labelled and not targets:
         targets = [_guess_target(table, free, regression)]
-    inputs = [i for i in free if i not in targets]
+    inputs = [i for i in free if i not in targets and (like or not _is_remark(table, i))]
     for i in inputs if table.names else ():
         _named(table, table.names[i])  # type: ignore[index]  # refuses a repeated name
     return inputs, targets
@@ -135,6 +135,14 @@ def _only_numbers_rows(table: Table, column: int) -> bool:
         f"{table.path}: {table.title(column)} names the rows and is left out", stacklevel=2
     )
     return True
+
+
+def _is_remark(table: Table, column: int) -> bool:
+    """Whether a column is the same text in every row, which tells nothing."""
+    if found := table.is_text(column) and len(set(table.columns[column])) == 1:
+        message = f"{table.path}: {table.title(column)} is the same in every row and is left out"
+        warnings.warn(message, stacklevel=2)
+    return found
 
 
 def _guess_target(table: Table, free: list[int], regression: bool) -> int:

@@ -59,7 +59,7 @@ class Imperfections:
             high = {"bits": 24, "dead_units": 1, "broken_bonds": 1}.get(name, 1e30)
             if not np.all((low <= np.asarray(value)) & (np.asarray(value) <= high)):
                 raise ValueError(f"{name} must be between {low:g} and {high:g}, not {value}")
-        if self.coupling_range is not None and len(np.shape(self.coupling_range)) != 1:
+        if self.coupling_range is not None and len(jax.tree.leaves(self.coupling_range)) != 2:
             raise ValueError("coupling_range is a pair: for input couplings, and for couplings")
 
 

@@ -77,8 +77,8 @@ def check_bounded(params: Params, physics: Physics) -> None:
             return
         for side in (-1.0, 1.0):
             far = [jnp.full(len(params.biases), side * x) for x in (1e2, 1e4, 1e6)]
-            near, middle, end = (np.asarray(onsite_energy(physics, x)) for x in far)
-            if np.any((end < middle) & (middle < near) & (middle - end > 2 * (near - middle))):
+            near, middle, end = (onsite_energy(physics, x) for x in far)
+            if jnp.any((end < middle) & (middle < near) & (middle - end > 2 * (near - middle))):
                 raise ValueError(
                     "the potential is unbounded from below: "
                     f"it falls ever further out to x = {side * 1e6:g}"

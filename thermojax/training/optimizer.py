@@ -67,11 +67,15 @@ def coupling_optimizer(
         rates = 0.2 * max(width, units) ** 0.5 * gain, 0.2 * units**0.5 * coupling_rate, bias_rate
         return jax.tree.map(jnp.multiply, p._replace(couplings=jnp.triu(p[1], 1)), Params(*rates))
 
+    axes = optax.contrib.MuonDimensionNumbers()
+    muon = optax.contrib.scale_by_muon(
+        weight_dimension_numbers=lambda p: jax.tree.map(lambda _: axes, p)
+    )
     return optax.chain(
         _each(centre),
         smooth,
         optax.partition(
-            {"muon": optax.contrib.scale_by_muon(), "adam": optax.scale_by_adam()},
+            {"muon": muon, "adam": optax.scale_by_adam()},
             lambda _: Params("muon", "muon", "adam"),  # type: ignore[arg-type]
         ),
         smooth,

@@ -109,8 +109,8 @@ class Distil:
     """
 
     teacher: Callable[[Array], Array]
-    weight: float = 0.5
-    temperature: float = 1.0
+    weight: float = 0.8
+    temperature: float = 2.0
     augment: Callable[[Array, Any], Any] | None = field(default=None, metadata=_STATIC)
 
     def __call__(self, key: Array, batch: Any) -> tuple[Array, Array]:

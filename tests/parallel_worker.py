@@ -1,0 +1,51 @@
+"""Compares sharded results with one device's. Run by test_parallel.py: [PORT PROCESS]."""
+
+import functools
+import sys
+
+import jax
+import numpy as np
+import optax
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 3)
+    if sys.argv[1:]:
+        from jax._src.lib import _jax
+
+        # Gloo would listen on the host's own address, and JAX has no setting for it.
+        _jax.make_gloo_tcp_collectives = functools.partial(
+            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+        )
+        address = f"127.0.0.1:{sys.argv[1]}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(sys.argv[2]),
+            coordinator_bind_address=address,
+            initialization_timeout=90,
+        )
+    from helpers import KEY, normal, random_params, relative_error
+
+    import thermojax as tj
+
+    mesh = jax.make_mesh((jax.device_count(),), ("data",))
+    params, u, clock = random_params(), normal(37, 3), tj.Clock(0.05, 0.01)
+    simulate = functools.partial(tj.simulate, KEY, params, clock=clock, save="path")
+    for rows in (u, u[:1]):
+        assert relative_error(simulate(rows, mesh=mesh), simulate(rows)) < 1e-6
+    program = jax.jit(functools.partial(simulate, mesh=mesh)).lower(u).compile().as_text()
+    assert f"f32[{-(-37 // mesh.size)},4]" in program, "each device should hold only its share"
+
+    biases = 20 * normal(37, 4)
+    for objective, targets, batch_size in [
+        (tj.training.Pathwise(tj.training.squared_error, clock=clock), normal(37, 2), 12),
+        (tj.training.Pathwise(tj.training.squared_error, clock=clock), normal(37, 2), 7),
+        (tj.training.GuideAction.build(biases, clock=clock), biases, 7),
+    ]:
+        arguments = KEY, params, objective, optax.sgd(0.1), (u, targets)
+        fit = functools.partial(tj.training.fit, *arguments, steps=6, batch_size=batch_size)
+        shared, alone = fit(mesh=mesh).params, fit().params
+        assert relative_error(shared, alone) < 1e-5 < 1e-3 < relative_error(params, alone)
+        assert len(shared.biases.sharding.device_set) == mesh.size
+        assert np.isfinite(shared.biases).all()
+    print("agreed on", mesh.size, "devices in", jax.process_count(), "processes")

@@ -1,0 +1,29 @@
+import socket
+import subprocess
+import sys
+
+from helpers import ROOT
+
+
+def run_workers(*argument_lists):
+    command = [sys.executable, ROOT / "tests" / "parallel_worker.py"]
+    workers = [
+        subprocess.Popen([*command, *arguments], stdout=subprocess.PIPE, text=True)
+        for arguments in argument_lists
+    ]
+    try:
+        return [worker.communicate(timeout=300)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_several_devices_agree_with_one():
+    assert "agreed on 3 devices in 1 processes" in run_workers([])[0]
+
+
+def test_two_processes_agree_with_one():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = str(probe.getsockname()[1])
+    for output in run_workers([port, "0"], [port, "1"]):
+        assert "agreed on 4 devices in 2 processes" in output
