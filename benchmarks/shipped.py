@@ -41,7 +41,7 @@ def on_chips(name: str, test: tj.data.Dataset, chips: int) -> Row:
 def main() -> None:
     args = arguments(__doc__)
     mnist = tj.data.load("mnist", "test")[: 20 if args.quick else None]
-    names = ["mnist-best"] if args.quick else [n for n in recipes.RECIPES if n != "mnist-quick"]
+    names = ["mnist-best"] if args.quick else recipes.RECIPES
     tables = {
         "test set": [
             score(name, tj.data.load("fashion-mnist", "test") if "fashion" in name else mnist, 10)

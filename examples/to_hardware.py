@@ -1,4 +1,4 @@
-"""The whole way to hardware: train, fabricate a flawed chip, measure the loss, repair it, export."""
+"""The whole way to hardware: train, fabricate a flawed chip, measure the loss, repair, export."""
 
 import argparse
 from dataclasses import replace
@@ -21,7 +21,7 @@ def main() -> None:
     )
 
     # 1. Train, on a model of perfect hardware.
-    recipe = replace(recipes.RECIPES["mnist-quick"], epochs=8)
+    recipe = replace(recipes.default_recipe(train), epochs=8)
     computer = recipes.train(keys[0], train, recipe, progress=True).computer
 
     # 2. Fabricate. From here on the chip is a black box, and `device` could drive a real one.
@@ -75,9 +75,8 @@ def main() -> None:
     )
     heat = float(chip.run(keys[4], repair.params, computer.inputs(test.inputs)).heat.mean())
     print(f"wrote {rows:,} rows to {args.out / 'chip.csv'}")
-    print(
-        f"an answer takes {units.latency(computer):.1e} s and {heat * units.joules_per_kT:.1e} J of heat"
-    )
+    seconds, joules = units.latency(computer), heat * units.joules_per_kT
+    print(f"an answer takes {seconds:.1e} s and {joules:.1e} J of heat")
 
 
 if __name__ == "__main__":

@@ -95,9 +95,10 @@ def test_known_couplings_are_recovered_from_observed_paths():
     # The action is a negative log-likelihood, so its curvature gives the standard errors.
     free = np.flatnonzero(flat(tj.topology.dense(3, 4)))
     vector, unravel = jax.flatten_util.ravel_pytree(truth)
-    gradient = lambda v: jax.flatten_util.ravel_pytree(
-        tj.action_grad(unravel(v), paths, u, clock=clock)
-    )[0]  # noqa: E731
+
+    def gradient(v):
+        return jax.flatten_util.ravel_pytree(tj.action_grad(unravel(v), paths, u, clock=clock))[0]
+
     information = np.asarray(jax.jit(jax.jacfwd(gradient))(vector))[np.ix_(free, free)]
     errors = np.sqrt(np.diag(np.linalg.inv(information)))
     assert np.max(np.abs(flat(calibrate(tj.Physics())) - vector)[free] / errors) < 4

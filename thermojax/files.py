@@ -61,7 +61,7 @@ def write_npz(path: PathLike, arrays: dict[str, Any], meta: dict[str, Any]) -> N
     """Arrays, and `meta` as a JSON string beside them."""
     members: dict[str, Any] = {**arrays, "meta": to_json(meta, indent=None)}
     with atomic_write(path) as file:
-        np.savez_compressed(file, **{name: np.asarray(a) for name, a in members.items()})
+        np.savez_compressed(file, **members)
 
 
 def read_npz(path: PathLike) -> dict[str, np.ndarray]:

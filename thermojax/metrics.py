@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
+from thermojax.physics.clock import Clock
 
 _Z95 = 1.959964
 
@@ -78,8 +79,8 @@ def evaluate(
         result["confusion"] = confusion.tolist()
         result["class_names"] = list(computer.schema.class_names or ())
     heat = heat.astype(float) / (float(options.get("physics", computer.physics).kT) or 1)
-    statistics = {"mean": np.mean, "std": np.std, "min": np.min, "median": np.median, "max": np.max}
-    result["heat"] = {name: float(statistic(heat)) for name, statistic in statistics.items()}
+    statistics = "mean", "std", "min", "median", "max"
+    result["heat"] = {name: float(getattr(np, name)(heat)) for name in statistics}
     result["heat"]["standard_error"] = float(heat.mean(axis=0).std() / len(dataset) ** 0.5)
     result["heat"]["per_answer"] = float(heat.sum(axis=0).mean())
     return result
@@ -91,7 +92,7 @@ def accuracy_over_time(
     """Top-1 accuracy if one trajectory were read at each of `times`, which may pass its clock's."""
     if computer.readout:
         raise ValueError("accuracy is for classifiers, and this computer predicts numbers")
-    clock = type(computer.clock)(max(times), options.pop("clock", computer.clock).dt)
+    clock = Clock(max(times), options.pop("clock", computer.clock).dt)
     path = np.asarray(computer.run(key, dataset.inputs, clock=clock, save=times, **options).path)
     labels = computer.targets(dataset)
     return np.array([top_k(x[:, -computer.outputs :], labels) for x in path.swapaxes(0, 1)])

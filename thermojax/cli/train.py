@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     origin("--start", metavar="MODEL", help="go on from this computer instead of from zero")
     add = parser.add_argument_group("overriding the recipe").add_argument
     add("--epochs", type=float, metavar="N", help="passes over the data")
-    add("--learning-rate", type=float, metavar="RATE", help="pathwise: about 0.05; action: 1e-5")
+    add("--learning-rate", type=float, metavar="RATE", help="pathwise: about 0.04; action: 1e-5")
     add("--heat-budget", type=float, metavar="KT", help="the mean heat to stay under (pathwise)")
     add("--bits", type=common.count, metavar="N", help="quantise the couplings (pathwise)")
     add(
@@ -103,7 +103,7 @@ def _recipe(args: argparse.Namespace, train: tj.data.Dataset, hidden: int) -> "R
     if args.recipe not in (None, *named):
         raise ValueError(f"unknown recipe {args.recipe!r}: choose from {', '.join(named)}")
     recipe = named.get(args.recipe) or tj.recipes.default_recipe(
-        train, args.method or "pathwise", hidden
+        train, args.method or "pathwise", hidden, **_given(heat_budget=args.heat_budget)
     )
     changes = _given(
         epochs=args.epochs, learning_rate=args.learning_rate, heat_budget=args.heat_budget
@@ -111,7 +111,7 @@ def _recipe(args: argparse.Namespace, train: tj.data.Dataset, hidden: int) -> "R
     flaws = _given(bits=args.bits, coupling_scatter=args.scatter, bias_scatter=args.scatter)
     if isinstance(recipe, tj.recipes.ActionRecipe) and (flaws or "heat_budget" in changes):
         raise ValueError("--heat-budget, --bits and --scatter need the pathwise method")
-    if flaws:
+    if flaws and isinstance(recipe, tj.recipes.PathwiseRecipe):
         changes["imperfections"] = replace(
             recipe.imperfections or tj.hardware.Imperfections(), **flaws
         )

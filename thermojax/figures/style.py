@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from thermojax import files
 
@@ -22,7 +23,7 @@ BLUE, RED, GREEN, ORANGE, PINK, GREY = (
 )
 SIGNED = "RdBu"  # blue is positive, as in the paper
 _STYLE: Any = {
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, GREY]),
+    "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, GREY]),
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": "medium",

@@ -19,7 +19,7 @@ def kick_size(physics: Physics, dt: float) -> Array:
 
 def drift(landscape: Landscape, x: Array, dt: float) -> Array:
     """−μ ∂V Δt: how far the force alone moves the units in a step."""
-    return dt * landscape.physics.mobility * landscape.force(x)
+    return landscape.force(x) * (dt * landscape.physics.mobility)
 
 
 def euler(landscape: Landscape, x: Array, dt: float, kick: Array) -> Array:

@@ -199,7 +199,7 @@ def _diagnose(
         if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(value)))):
             return ValueError(f"{name} holds NaN or infinity, first at index {bad[0].tolist()}")
     rows = np.flatnonzero(failed)
-    inputs, x0 = np.atleast_2d(inputs)[rows], np.asarray(x0)[rows] if x0.ndim == 2 else x0
+    inputs, x0 = jnp.atleast_2d(inputs)[rows], x0[rows] if x0.ndim == 2 else x0
     what = f"{len(rows)} of {failed.size} trajectories diverged at dt = {plan.clock.dt:g}"
     for divisor in (2, 5, 10, 20, 50, 100, 1_000, 10_000):
         finer = Clock(plan.clock.duration, plan.clock.dt / divisor)

@@ -42,7 +42,7 @@ def is_unstable(landscape: Landscape, x: Array, dt: float, integrator: Integrato
     if integrator.explicit_onsite:
         here = onsite_curvature(physics, x)
         bend += here * direction
-        stiff = physics.mobility * jnp.maximum(here, onsite_curvature(physics, x + move))
+        stiff = jnp.maximum(here, onsite_curvature(physics, x + move)) * physics.mobility
     along = jnp.sum(direction * bend) / jnp.sum(direction**2 / physics.mobility)
     return (dt * along > 2) | jnp.any(dt * stiff > 2)
 

@@ -2,13 +2,13 @@
 
 from thermojax.recipes.by_action import guide_biases, train_student
 from thermojax.recipes.common import Trained, untrained
+from thermojax.recipes.defaults import default_recipe
 from thermojax.recipes.folder import run_folder
+from thermojax.recipes.named import RECIPES
 from thermojax.recipes.settings import (
-    RECIPES,
     ActionRecipe,
     PathwiseRecipe,
     TeacherRecipe,
-    default_recipe,
 )
 from thermojax.recipes.teachers import train_teacher
 from thermojax.recipes.whole import train

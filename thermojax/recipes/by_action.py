@@ -25,7 +25,7 @@ def guide_biases(computer: Computer, teacher: Teacher, inputs: np.ndarray, scale
         raise ValueError(f"the teacher has {units} units, which cannot guide {computer}")
     if computer.readout is None:
         return -scale * teacher.activations(jnp.asarray(inputs))
-    *hidden, outputs = teacher.layers(inputs)
+    *hidden, outputs = teacher.layers(jnp.asarray(inputs))
     positions = np.pad(outputs, ((0, 0), (units - computer.outputs, 0)))
     reaching = biases_to_reach(positions, computer.physics, computer.clock)[:, -computer.outputs :]
     return jnp.concatenate(

@@ -11,7 +11,8 @@ from thermojax.files import PathLike
 from thermojax.recipes.by_action import train_student
 from thermojax.recipes.by_pathwise import train_pathwise
 from thermojax.recipes.common import Trained, untrained
-from thermojax.recipes.settings import ActionRecipe, Recipe, default_recipe
+from thermojax.recipes.defaults import default_recipe
+from thermojax.recipes.settings import ActionRecipe, Recipe
 from thermojax.recipes.teachers import train_teacher
 
 

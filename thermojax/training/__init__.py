@@ -1,7 +1,7 @@
 """One training loop, `fit`, and the objectives and transforms that plug into it."""
 
 from thermojax.training.action import GuideAction, ObservedAction
-from thermojax.training.augment import Augment
+from thermojax.training.augment import Augment, InputNoise
 from thermojax.training.evolution import Retrained, retrain
 from thermojax.training.guide import guide_paths
 from thermojax.training.loop import Fit, fit
@@ -16,6 +16,7 @@ __all__ = [
     "Distil",
     "Fit",
     "GuideAction",
+    "InputNoise",
     "ObservedAction",
     "Pathwise",
     "Retrained",

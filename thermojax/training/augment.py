@@ -1,4 +1,4 @@
-"""Random distortions of images."""
+"""Random distortions of the inputs."""
 
 import math
 from dataclasses import dataclass
@@ -52,3 +52,14 @@ class Augment:
         warped = jax.scipy.ndimage.map_coordinates(image.reshape(self.shape) - dark, source, 1)
         warped = warped.ravel() + dark
         return warped * jnp.sqrt(jnp.sum(image**2) / jnp.maximum(jnp.sum(warped**2), 1e-30))
+
+
+@dataclass(frozen=True)
+class InputNoise:
+    """A `transform` that adds Gaussian noise to the inputs, so a small table is not memorised."""
+
+    deviation: float
+
+    def __call__(self, key: Array, batch: tuple[Array, ...]) -> tuple[Array, ...]:
+        inputs, *rest = batch
+        return (inputs + self.deviation * jax.random.normal(key, inputs.shape, inputs.dtype), *rest)

@@ -45,6 +45,7 @@ class Checkpoint:
         """The saved state, or `fresh` if there is none."""
         if not self._path.exists():
             return fresh
+        arrays: dict[str, Any]
         arrays, meta = files.read_versioned(self._path, "checkpoint", FORMAT_VERSION)
         if not (
             meta.get("settings") == self._settings

@@ -102,7 +102,7 @@ def retrain(
     if population < 2 or population % 2:
         raise ValueError(f"the population comes in mirrored pairs, so cannot be {population}")
     mask = full_mask(params, tunable)
-    sizes = sigma if isinstance(sigma, Params) else (sigma,) * 3
+    sizes: Any = sigma if isinstance(sigma, Params) else (sigma,) * 3
     scale = Params(*(jnp.where(m, s, 0.0) for m, s in zip(mask, sizes, strict=True)))
     if not any((array > 0).any() for array in scale):
         raise ValueError("nothing can be tuned: tunable is all False, or sigma is not positive")

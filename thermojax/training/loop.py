@@ -226,7 +226,7 @@ def _advance(
 
 
 def _advance_in_python(
-    key: Array, first: int, count: int, rows: Array, params: Any, state: Any, *rest: Any
+    key: Array, first: int, count: int, rows: np.ndarray, params: Any, state: Any, *rest: Any
 ) -> tuple[Any, Any, Array]:
     """`_advance` for an objective that JAX cannot trace, such as one with hardware behind it."""
     losses = []

@@ -65,7 +65,7 @@ def coupling_optimizer(
         # An orthogonal matrix has entries of 1/√(longer side); Adam's steps are about 0.2.
         units = len(p.biases)
         rates = 0.2 * max(width, units) ** 0.5 * gain, 0.2 * units**0.5 * coupling_rate, bias_rate
-        return jax.tree.map(jnp.multiply, p._replace(couplings=jnp.triu(p[1], 1)), Params(*rates))
+        return Params(p[0] * rates[0], jnp.triu(p[1], 1) * rates[1], p[2] * rates[2])
 
     axes = optax.contrib.MuonDimensionNumbers()
     muon = optax.contrib.scale_by_muon(

@@ -62,6 +62,7 @@ class Pathwise:
         heat = run.heat.mean() / jnp.where(self.physics.kT == 0, 1, self.physics.kT)
         value = self.loss(run, targets) + self.heat_weight * heat
         if self.heat_budget is not None:
-            # A rounded hinge. Its slope of 1 per budget outweighs what heat buys of any loss here.
-            value += jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
+            # A rounded hinge, steep enough to outweigh what more heat would take off the loss.
+            excess = jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
+            value += jnp.maximum(jnp.abs(value), 1) * excess
         return value

@@ -1,0 +1,25 @@
+site_name: thermojax
+theme: readthedocs
+nav:
+  - Tutorial: index.md
+  - The paper's equations: paper.md
+  - The engine: engine.md
+  - Training: training.md
+  - Hardware: hardware.md
+  - Data and the command: data.md
+  - File formats: formats.md
+  - Scaling: scaling.md
+  - Results: results.md
+  - API reference: api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: true}
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,65 @@
+"""The shipped computers do what the manual says, on the real test set."""
+
+import json
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from helpers import KEY
+
+import thermojax as tj
+
+
+@pytest.mark.parametrize(
+    ("name", "top1", "heat"),
+    [
+        ("mnist-paper", 0.917, 3e4),
+        ("mnist-best", 0.98, 1e4),
+        ("mnist-low-heat", 0.92, 300),
+        ("mnist-4bit", 0.973, 1e4),
+    ],
+)
+def test_accuracy_and_heat(mnist, name, top1, heat):
+    result = tj.evaluate(KEY, tj.load(name), mnist, trajectories=3)
+    assert result["single"]["top1"] >= top1
+    assert 0 < result["heat"]["mean"] < heat
+
+
+def test_fashion_best():
+    try:
+        test = tj.data.load("fashion-mnist", "test")
+    except FileNotFoundError as error:
+        pytest.skip(str(error))
+    assert tj.evaluate(KEY, tj.load("fashion-best"), test, trajectories=3)["single"]["top1"] >= 0.88
+
+
+def test_mnist_4bit_has_at_most_16_evenly_spaced_levels():
+    for matrix in tj.load("mnist-4bit").params[:2]:
+        levels = np.unique(matrix)
+        steps = (levels - levels[0]) / np.diff(levels).min()
+        np.testing.assert_allclose(steps, steps.round(), atol=1e-4)
+        assert steps.max() < 15.5
+
+
+def test_mnist_robust_beats_mnist_best_on_flawed_chips(mnist):
+    flaws = tj.hardware.Imperfections(coupling_scatter=0.2, bias_scatter=0.2)
+    robust, best = (
+        tj.hardware.chip_scores(KEY, tj.load(name), mnist, flaws, chips=4)["top1"].mean()
+        for name in ("mnist-robust", "mnist-best")
+    )
+    assert robust > max(best, 0.965)
+
+
+@pytest.mark.parametrize("name", tj.recipes.RECIPES)
+def test_each_has_the_papers_physics_and_was_made_by_its_recipe(name):
+    computer = tj.load(name)
+    assert (computer.physics, computer.clock, computer.outputs) == (tj.Physics(), tj.Clock(), 10)
+    assert computer.params.input_couplings.shape == (784, 74)
+    assert computer.training["recipe"] == json.loads(json.dumps(asdict(tj.recipes.RECIPES[name])))
+
+
+def test_pixels_on_the_wrong_scale_are_refused_and_blank_ones_are_not(mnist):
+    computer = tj.load("mnist-best")
+    with pytest.raises(ValueError, match="takes 0 to 255"):
+        computer.predict(KEY, mnist.inputs[:5] / 255)
+    assert np.isfinite(computer.run(KEY, np.zeros((28, 28))).final).all()

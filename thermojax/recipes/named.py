@@ -1,0 +1,44 @@
+"""The recipes of the shipped computers, chosen on 10,000 images held out of the training set."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from thermojax.data.dataset import MNIST_SHAPE
+from thermojax.hardware import Imperfections
+from thermojax.recipes.settings import ActionRecipe, PathwiseRecipe, Recipe, TeacherRecipe
+from thermojax.training import Augment
+
+_TEACHER = TeacherRecipe(
+    hidden=(384, 128),
+    epochs=40,
+    batch_size=128,
+    learning_rate=2e-3,
+    weight_decay=0.1,
+    optimizer="adamw",
+    activation="relu",
+    input_length=20.0,
+    init_gain=1.0,
+    augment=Augment(MNIST_SHAPE),
+)
+_BEST = PathwiseRecipe(
+    epochs=140,
+    fine_epochs=3,
+    weight_decay=0.02,
+    scale=8.0,
+    margin=0.1,
+    heat_budget=10_500.0,  # training settles about a tenth below its budget
+    augment=Augment(MNIST_SHAPE, shift=1.0, rotation=8, stretch=0.07, share=0.7),
+    teacher=_TEACHER,
+)
+_SHORTER = replace(_BEST, epochs=40, fine_epochs=0, weight_decay=0.03, scale=5.0, margin=0.0)
+
+RECIPES: Mapping[str, Recipe] = {
+    "mnist-paper": ActionRecipe(),
+    "mnist-best": _BEST,
+    "mnist-low-heat": PathwiseRecipe(),
+    "mnist-4bit": replace(_SHORTER, imperfections=Imperfections(bits=4, coupling_range=(1.0, 7.0))),
+    "mnist-robust": replace(
+        _SHORTER, imperfections=Imperfections(coupling_scatter=0.2, bias_scatter=0.2)
+    ),
+    "fashion-best": PathwiseRecipe(),
+}
