@@ -70,7 +70,7 @@ def _assemble(arrays: dict[str, np.ndarray], meta: dict[str, Any], potential: An
     _check_finite({name: arrays[name] for name in Params._fields})
     params = Params(*(jnp.asarray(arrays[name] * 1.0) for name in Params._fields))
     readout = _preprocessing(meta["readout"]) if meta.get("readout") else None
-    physics = Physics(*(meta["physics"][name] for name in CONSTANTS), potential=potential)  # type: ignore[misc]
+    physics = Physics(**{name: meta["physics"][name] for name in CONSTANTS}, potential=potential)
     plain = Computer(params, meta["outputs"], physics, readout=readout)
     names = {name: tuple(meta[name]) for name in _NAMES if meta.get(name) is not None}
     if classes := names.get("class_names", plain.schema.class_names):

@@ -119,8 +119,9 @@ def _roles(
     if labelled and not targets:
         targets = [_guess_target(table, free, regression)]
     inputs = [i for i in free if i not in targets and (like or not _is_remark(table, i))]
-    for i in inputs if table.names else ():
-        _named(table, table.names[i])  # type: ignore[index]  # refuses a repeated name
+    if table.names and len(set(table.names)) < len(table.names):
+        for i in inputs:
+            _named(table, table.names[i])  # refuses a repeated name
     return inputs, targets
 
 

@@ -60,13 +60,16 @@ def _paths(
             ax.plot(times, guide[:, unit], "--", color=colour)
         ax.plot([], "--", color=GREY, label="their guides")
         ax.set(xlabel=TIME, ylabel="activation $x_i$", xlim=(0, times[-1]))
-        ax.legend(loc="center right", ncols=2)
+        ax.locator_params(axis="x", nbins=4)
+        figure.legend(loc="outside upper center", ncols=4, columnspacing=1.2)
     return figure
 
 
 def _activations(key: Array, computer: Computer, teacher: Teacher, raw: np.ndarray) -> Figure:
     digital = np.asarray(teacher.activations(jax.numpy.asarray(computer.inputs(raw))))
-    thermal = np.mean([computer.run(k, raw).final for k in jax.random.split(key, 5)], axis=0)
+    runs = zip(jax.random.split(key, 10), np.repeat(raw, 5, axis=0), strict=True)
+    finals = [computer.run(k, row, save="path").final for k, row in runs]  # compiled already
+    thermal = np.reshape(finals, (2, 5, -1)).mean(axis=1)
     hidden = digital.shape[1] - computer.outputs
 
     def tiled(x: np.ndarray) -> np.ndarray:  # hidden units in rows of 8, a gap, then the outputs

@@ -71,7 +71,7 @@ def decision(key: Array, computer: Computer, image: ArrayLike, label: int | None
     path = np.asarray(computer.run(key, np.ravel(image), save="path").path)[:, -computer.outputs :]
     times = np.arange(len(path)) * computer.clock.dt
     answer, second = np.argsort(-path[-1])[:2]
-    wrong = label is not None and label != answer
+    wrong = label is not None and int(label) != int(answer)
     colours = {answer: RED, label: BLUE} if wrong else {answer: BLUE, second: GREEN}
     with canvas(6, 2.5, 1, 2, width_ratios=(1, 2.4)) as (figure, (picture, ax)):
         picture.imshow(np.reshape(image, computer.schema.image_shape or (28, 28)), cmap="gray_r")
@@ -83,6 +83,7 @@ def decision(key: Array, computer: Computer, image: ArrayLike, label: int | None
             ax.plot(times, path[:, unit], color=colour, label=f"output {names[unit]}")
         ax.plot([], color=GREY, lw=0.7, label="the others")
         ax.set(xlabel=TIME, ylabel="output $x_i$", xlim=(0, times[-1]))
+        ax.locator_params(axis="x", nbins=4)
         ax.set_title(f"answer: {names[answer]}" + " (wrong)" * wrong)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
     return figure

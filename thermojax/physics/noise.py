@@ -19,6 +19,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
+@jax.jit  # so that its hundred operations are traced once
 def threefry(seed: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     """Encrypt the counters `(x0, x1)` with the two words of `seed` (Salmon et al., 2011)."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
@@ -31,6 +32,7 @@ def threefry(seed: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     return x0, x1
 
 
+@jax.jit
 def box_muller(a: Array, b: Array) -> Array:
     """Two independent standard normals from two words, as one complex64.
 

@@ -77,7 +77,7 @@ def finished(
 ) -> Computer:
     """The trained computer, with a record of its training and its heat on a sample of the rows."""
     computer = dataclasses.replace(start, params=params)
-    heat = evaluate(key, computer, dataset[:: max(len(dataset) // 2000, 1)])["heat"]["mean"]
+    heat = evaluate(key, computer, dataset[:: max(len(dataset) // 1000, 1)])["heat"]["mean"]
     record = {"method": method, "rows": len(dataset), "heat": heat}
     record["recipe"] = json.loads(to_json(dataclasses.asdict(recipe)))
     if start.training:

@@ -35,10 +35,33 @@ _SHORTER = replace(_BEST, epochs=40, fine_epochs=0, weight_decay=0.03, scale=5.0
 RECIPES: Mapping[str, Recipe] = {
     "mnist-paper": ActionRecipe(),
     "mnist-best": _BEST,
-    "mnist-low-heat": PathwiseRecipe(),
+    "mnist-low-heat": PathwiseRecipe(
+        epochs=100,
+        batch_size=512,
+        learning_rate=0.004,
+        coupling_rate=10.0,
+        weight_decay=0.0,
+        blur=0.5,
+        scale=3.0,
+        margin=0.4,
+        heat_budget=300.0,
+        coarse_steps=10,
+    ),
     "mnist-4bit": replace(_SHORTER, imperfections=Imperfections(bits=4, coupling_range=(1.0, 7.0))),
     "mnist-robust": replace(
         _SHORTER, imperfections=Imperfections(coupling_scatter=0.2, bias_scatter=0.2)
     ),
-    "fashion-best": PathwiseRecipe(),
+    "fashion-best": PathwiseRecipe(
+        epochs=110,
+        fine_epochs=3,
+        learning_rate=0.03,
+        weight_decay=0.005,
+        blur=0.8,
+        scale=6.0,
+        heat_budget=11_000.0,
+        augment=Augment(MNIST_SHAPE, shift=1.0, rotation=0, stretch=0, share=0.4),
+        teacher=replace(
+            _TEACHER, augment=Augment(MNIST_SHAPE, shift=1.0, rotation=0, stretch=0.05, share=0.5)
+        ),
+    ),
 }

@@ -45,7 +45,6 @@ class Checkpoint:
         """The saved state, or `fresh` if there is none."""
         if not self._path.exists():
             return fresh
-        arrays: dict[str, Any]
         arrays, meta = files.read_versioned(self._path, "checkpoint", FORMAT_VERSION)
         if not (
             meta.get("settings") == self._settings
@@ -58,7 +57,9 @@ class Checkpoint:
                 "or settings: restore those, or choose another path"
             )
         leaves = [
-            jax.random.wrap_key_data(arrays[str(i)]) if _is_key(like) else arrays[str(i)]
+            jax.random.wrap_key_data(jax.numpy.asarray(arrays[str(i)]))
+            if _is_key(like)
+            else arrays[str(i)]
             for i, like in enumerate(_arrays(fresh))
         ]
         params, optimizer, average = jax.tree.unflatten(jax.tree.structure(fresh[:3]), leaves)

@@ -87,8 +87,8 @@ def tabulate(biases: ArrayLike, physics: Physics, clock: Clock, tolerance: float
     margin = 1e-3 * (max(-low, high) or 1.0)
     alike = physics.potential is None and not any(np.ndim(a) for a in jax.tree.leaves(physics))
     columns, dtype = 1 if alike else np.shape(biases)[-1], working_dtype(biases)
-    size, best = 512, np.inf
-    while size == 512 or size * columns * clock.steps <= 2**25:
+    size, best = 1024 if alike else 256, np.inf
+    while best == np.inf or size * columns * clock.steps <= 2**25:
         grid = np.linspace(low - margin, high + margin, 2 * size - 1)
         tiled = jnp.asarray(np.tile(grid[:, None], (1, columns)), dtype)
         paths = np.asarray(guide_paths(tiled, physics=physics, clock=clock), np.float64)

@@ -57,18 +57,20 @@ class Teacher:
         `init_gain`/√fan-in.
         """
         network = _Network(tuple(sizes[1:]), activation, init_gain)
-        variables = network.init(key, jnp.zeros(sizes[0]))
+        variables = jax.jit(network.init)(key, jnp.zeros(sizes[0]))
         return cls(variables, tuple(sizes), activation, input_scale)
 
     def __call__(self, inputs: Array) -> Array:
         """The outputs: logits, or regression values."""
         return self.layers(inputs)[-1]
 
+    @jax.jit
     def layers(self, inputs: Array) -> Any:
         """The activations of each hidden layer, then the outputs."""
         network = _Network(self.sizes[1:], self.activation)
         return network.apply(self.variables, inputs * self.input_scale)
 
+    @jax.jit
     def activations(self, inputs: Array) -> Array:
         """What the paper's guide aims at: hidden activations, then 2·softmax(outputs) − 1."""
         *hidden, logits = self.layers(inputs)
