@@ -99,7 +99,7 @@ def test_stress_and_export(run, table, tmp_path, command):
     result = command(
         "export", run, "--out", tmp_path / "parts.csv", "--time-constant", "ns", "--json"
     )
-    assert result["latency_s"] == pytest.approx(2e-10, abs=0)
+    assert result["latency_s"] == pytest.approx(2e-10, rel=1e-9, abs=0)
     assert result["heat_J"] == pytest.approx(result["heat_kT"] * 4.14e-21, rel=1e-3, abs=0)
     command("export", "mnist-paper", "--out", tmp_path / "parameters.dat")
     command("export", tmp_path / "parameters.dat", "--out", tmp_path / "back.npz")

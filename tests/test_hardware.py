@@ -180,7 +180,7 @@ def test_the_exported_list_rebuilds_the_energy(tmp_path):
         assert sum(terms) / unit == pytest.approx(
             float(tj.energy(computer.params, x, u, physics=physics)) / 0.5, rel=1e-5
         )
-    assert units.latency(computer) == pytest.approx(0.2 * 4 * 0.5 * 1e-9, abs=0)
+    assert units.latency(computer) == pytest.approx(0.2 * 4 * 0.5 * 1e-9, rel=1e-9, abs=0)
 
 
 def test_parameters_dat_follows_the_described_layout(tmp_path):

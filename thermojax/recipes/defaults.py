@@ -43,7 +43,15 @@ def _pathwise(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:
         heat_budget=heat_budget,
     )
     if len(shape) != 2 or min(shape) < 20:
-        return replace(recipe, blur=0.0, augment=_noise(dataset))
+        scarce = _scarcity(dataset)  # then keep couplings small, and trade confidence for margin
+        return replace(
+            recipe,
+            blur=0.0,
+            augment=_noise(dataset),
+            weight_decay=0.03 + 0.4 * scarce,
+            scale=5 - 3 * scarce,
+            margin=0.8 * scarce,
+        )
     shifts = Augment((shape[0], shape[1]), shift=1.0, rotation=0, stretch=0, share=0.7 * size)
     return replace(recipe, blur=size**0.5, augment=shifts)
 
@@ -64,10 +72,15 @@ def _epochs(rows: int, fewest_examples: float, usual: float, most_examples: floa
     return max(fewest_examples, min(usual * rows, most_examples)) / rows
 
 
+def _scarcity(dataset: Dataset) -> float:
+    """1 with 30 rows a column or fewer, and falling to 0 with more."""
+    return min(30 * dataset.schema.inputs / len(dataset), 1.0)
+
+
 def _noise(dataset: Dataset) -> InputNoise:
-    """Noise as wide as the gaps between rows, and less when there are many rows per column."""
+    """Noise about as wide as the gaps between rows, and less when there are many rows per column."""
     rows, columns = dataset.inputs.shape
     sample = dataset.inputs[:: math.ceil(rows / 1000)]
     distances = squareform(pdist(Preprocessing.fit(sample)(sample)))
     gap = np.median(np.where(distances > 0, distances, np.inf).min(axis=1)) / columns**0.5
-    return InputNoise(round(float(min(gap, 20 * columns / rows, 0.6)), 3))
+    return InputNoise(round(float(min(1.3 * gap, 0.8 * _scarcity(dataset))), 3))
