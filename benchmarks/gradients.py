@@ -2,7 +2,6 @@
 
 import time
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 import thermojax as tj
 from thermojax import figures
-from thermojax.training import GuideAction, fit, guide_paths
+from thermojax.training import Fit, GuideAction, fit
 
 KEY = jax.random.key(0)
 GRADIENTS = ("autodiff", "analytic", "compressed")
@@ -56,33 +55,19 @@ def compare(units: int, steps: int, batch: int) -> list[Row]:
 
 
 def online(digits: int) -> list[Row]:
-    """Whole online runs from a cold start: tables, compilation and shuffling included."""
+    """The paper's whole online run from a cold start: tables, compilation and shuffling included."""
     inputs, biases = examples(min(digits, 60_000), 74)
 
-    def train(objective: Any, data: Any) -> Any:
+    def train(gradient: str) -> Fit:
+        objective, start = GuideAction.build(biases, gradient=gradient), tj.Params.zeros(784, 74)
         return fit(
-            KEY,
-            tj.Params.zeros(784, 74),
-            objective,
-            optax.sgd(1e-5),
-            data,
-            steps=digits,
-            batch_size=1,
+            KEY, start, objective, optax.sgd(1e-5), (inputs, biases), steps=digits, batch_size=1
         )
 
-    def guided(gradient: str) -> Any:
-        return train(GuideAction.build(biases, gradient=gradient), (inputs, biases))
-
-    def plain(key: jax.Array, params: tj.Params, batch: Any) -> Any:
-        return jax.value_and_grad(tj.action)(params, batch[1][0], batch[0][0])
-
-    stored = jax.block_until_ready((inputs[:1000], guide_paths(biases[:1000])))
-    runs = {name: partial(guided, name) for name in ("compressed", "autodiff")}
-    runs["autodiff, given its guide paths for free"] = partial(train, plain, stored)
     times = {}
-    for name, run in runs.items():
+    for name in ("compressed", "autodiff"):
         jax.clear_caches()
-        times[name] = seconds(run)
+        times[name] = seconds(partial(train, name))
     return [
         {
             "gradient": name,
@@ -109,7 +94,7 @@ def main() -> None:
                 ax.set(xlabel=swept, ylabel=quantity)
                 ax.label_outer()
         axes[0, 0].legend()
-    tables = {"one gradient": rows, "online training": online(200 if args.quick else 300_000)}
+    tables = {"one gradient": rows, "online training": online(200 if args.quick else 990_000)}
     report(args.out, "gradients", tables, figure)
 
 

@@ -19,6 +19,7 @@ from thermojax import figures, hardware, recipes
 def reproduce(args: argparse.Namespace, recipe: recipes.ActionRecipe, checkpoints: Path) -> None:
     keys = jax.random.split(jax.random.key(args.seed), 5)
     train, test = (tj.data.load("mnist", split, folder=args.data) for split in ("train", "test"))
+    test = test[::10] if args.quick else test
     options = {"checkpoints": checkpoints, "progress": True}
 
     # 64 hidden and 10 output units with every parameter zero; J2 = J4 = kT = μ = 1 and t_f = 0.2.
@@ -79,7 +80,8 @@ def reproduce(args: argparse.Namespace, recipe: recipes.ActionRecipe, checkpoint
     print(f"\n{'':<24}{'this run':>12}{'the paper':>14}")
     for name, value, form, paper in table:
         print(f"{name.replace('_', ' '):<24}{value:>12{form}}{paper:>14}")
-    print("\nEnergies are estimates for ideal hardware, with fan-out and supplied couplings.")
+    print(f"\nAccuracies are on {len(test):,} test digits.")
+    print("Energies are estimates for ideal hardware, with fan-out and supplied couplings.")
     print(f"The computer, metrics and figures are in {args.out}")
 
 
@@ -96,7 +98,7 @@ def main() -> None:
     recipe = recipes.ActionRecipe()
     if args.quick:
         teacher = replace(recipe.teacher, epochs=10)
-        recipe = replace(recipe, teacher=teacher, epochs=2, batch_size=10, learning_rate=3e-5)
+        recipe = replace(recipe, teacher=teacher, epochs=2, batch_size=20, learning_rate=3e-5)
     settings = {"seed": args.seed, "recipe": asdict(recipe)}
     try:
         with recipes.run_folder(args.out, settings, overwrite=args.overwrite) as checkpoints:

@@ -139,9 +139,13 @@ STYLES = {
 
 @pytest.mark.parametrize("name", STYLES)
 def test_pictures_are_framed_back_into_the_digit_they_came_from(tmp_path, mnist, name):
-    for pixels in mnist.inputs[:10]:
+    originals, framed = mnist.inputs[:30], []
+    for pixels in originals:
         STYLES[name](Image.fromarray(pixels.reshape(28, 28))).save(tmp_path / name)
-        assert np.corrcoef(data.read_picture(tmp_path / name).ravel(), pixels)[0, 1] > 0.8
+        framed.append(data.read_picture(tmp_path / name).ravel())
+    assert np.mean([np.corrcoef(a, b)[0, 1] for a, b in zip(framed, originals, strict=True)]) > 0.9
+    answers = tj.load("mnist-best").predict(KEY, framed, trajectories=5).astype(int)
+    assert np.sum(answers == mnist.targets[:30]) >= 29
 
 
 def test_a_thin_pen_a_turned_camera_and_a_blank_page(tmp_path):

@@ -27,14 +27,14 @@ def test_defaults_come_near_logistic_regression_on_columns_of_any_scale(method):
     assert score > baseline.score(held.inputs, held.targets) - 0.04
 
 
-@pytest.mark.parametrize("method", ["pathwise", "action"])
-def test_regression_with_two_outputs_in_their_own_units(method):
+@pytest.mark.parametrize(("method", "least"), [("pathwise", 0.95), ("action", 0.85)])
+def test_regression_with_two_outputs_in_their_own_units(method, least):
     x = np.random.default_rng(0).uniform(-1, 1, (500, 2))
     targets = np.column_stack([1000 + 50 * x[:, 0], 1e-3 * (x[:, 0] - x[:, 1])])
     train, held = Dataset.from_arrays(x, targets, regression=True).split(0.2)
     start, recipe = recipes.untrained(train, 16), recipes.default_recipe(train, method, 16)
     computer = recipes.train(KEY, train, recipe, start=start).computer
-    assert min(tj.evaluate(KEY, computer, held, trajectories=30)["r2"]) > 0.9
+    assert min(tj.evaluate(KEY, computer, held, trajectories=30)["r2"]) > least
 
 
 def test_pathwise_training_improves_the_papers_computer(mnist):

@@ -12,7 +12,7 @@ import numpy as np
 
 from thermojax import files
 from thermojax.cli import common
-from thermojax.hardware.stress import SWEEPS, stress
+from thermojax.hardware.robustness import SWEEPS, stress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -150,5 +150,6 @@ def _heat(key: Array, computer: Computer, over_test: np.ndarray, raw: np.ndarray
                 label=label,
             )
         ax.set(xlabel=r"heat $Q$ ($k_\mathrm{B}T$)", ylabel="$P(Q)$")
+        ax.locator_params(axis="x", nbins=5)
         figure.legend(loc="outside upper center", ncols=2)
     return figure

@@ -5,7 +5,7 @@ from thermojax.hardware.budget import EnergyBudget, energy_budget
 from thermojax.hardware.device import Chip, Imperfections, fabricate
 from thermojax.hardware.export import Units, export_csv
 from thermojax.hardware.published import read_parameters_dat, write_parameters_dat
-from thermojax.hardware.stress import chip_scores, stress
+from thermojax.hardware.robustness import chip_scores, stress
 
 __all__ = [
     "Chip",

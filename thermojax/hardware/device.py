@@ -134,7 +134,7 @@ def fabricate(
     """
     imperfections._check()
     flaws, units = imperfections, like.biases.shape
-    if physics.potential is not None and (flaws.j2_scatter or flaws.j4_scatter):
+    if physics.potential and not (flaws.j2_scatter is None and flaws.j4_scatter is None):
         raise ValueError("a custom potential has no j2 or j4 to scatter")
     keys = iter(jax.random.split(key, 11))
 

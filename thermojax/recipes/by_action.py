@@ -51,10 +51,10 @@ def train_student(
         biases, physics=computer.physics, clock=computer.clock, gradient=recipe.gradient
     )
     optimizer = optax.sgd(recipe.learning_rate * recipe.batch_size)
-    if computer.schema.image_shape is None or input_gain(inputs) > 1.1:
+    if (gain := input_gain(inputs)) > 1.1:
         # Short inputs learn slowly, and the student would come to lean on its neighbours' guide
         # states, which it lacks when it runs alone. Let them learn as fast as MNIST's do.
-        rates = Params(input_gain(inputs) ** 2, 1.0, input_gain(inputs) ** 2)  # type: ignore[arg-type]
+        rates = Params(gain**2, 1.0, gain**2)  # type: ignore[arg-type]
         faster = optax.stateless(lambda grads, _: jax.tree.map(jnp.multiply, grads, rates))
         optimizer = optax.chain(faster, optimizer)
     result = fit(

@@ -34,7 +34,7 @@ def run_folder(out: files.PathLike, settings: Any, *, overwrite: bool = False) -
             raise FileExistsError(
                 f"{out} holds a finished run: choose another --out, or --overwrite"
             )
-        if earlier not in (None, settings) and not overwrite:
+        if earlier not in (None, settings) and any(checkpoints.glob("*.npz")) and not overwrite:
             changed = ", ".join(name for name in settings if settings[name] != earlier.get(name))
             raise FileExistsError(
                 f"{out} holds an unfinished run that differs in {changed}: repeat its command to "
