@@ -70,7 +70,7 @@ def speed(params: tj.Params, inputs: jax.Array) -> list[Row]:
         f"thermojax, {each}": partial(with_thermojax, *case, each)
         for each in ("gaussian", "two-point")
     }
-    times = race(calls | {"no noise: the floor": partial(without_noise, params, inputs)}, rounds=9)
+    times = race(calls | {"no noise: the floor": partial(without_noise, params, inputs)}, rounds=15)
     best = min(t for name, t in times.items() if "diffrax" in name)
     return [
         {"Euler, 200 steps": name, "seconds": t, "speed-up": best / t} for name, t in times.items()
@@ -81,12 +81,13 @@ def accuracy(params: tj.Params, inputs: jax.Array, step_counts: tuple[int, ...])
     """Weak error: the bias of each unit's mean final state, as a root mean square.
 
     The solvers draw different noise, so the mean is over repeats of a few digits, and the
-    sampling variance is subtracted. What is left is reliable above about 1e-3.
+    sampling variance is subtracted. An error within two standard errors of zero is given as that
+    bound, and marked as not resolved.
     """
-    repeated = jnp.tile(inputs[:20], (len(inputs) // 20, 1))
+    repeated = jnp.tile(inputs[:4], (len(inputs) // 4, 1))
 
     def moments(result: Any) -> tuple[np.ndarray, np.ndarray]:
-        x = np.asarray(getattr(result, "final", result), float).reshape(-1, 20, 74)
+        x = np.asarray(getattr(result, "final", result), float).reshape(-1, 4, 74)
         return x.mean(axis=0), x.var(axis=0, ddof=1) / len(x)
 
     exact, exact_variance = moments(
@@ -108,9 +109,11 @@ def accuracy(params: tj.Params, inputs: jax.Array, step_counts: tuple[int, ...])
     for (name, steps), time in race(calls, rounds=2).items():
         mean, variance = moments(calls[name, steps]())
         square = np.mean((mean - exact) ** 2 - variance - exact_variance)
-        error = float(max(square, 0) ** 0.5) if np.isfinite(square) else None
+        bound = 2 * np.sqrt(2 * np.mean((variance + exact_variance) ** 2) / mean.size)
+        error = float(max(square, bound) ** 0.5) if np.isfinite(square) else None
+        verdict = "diverged" if error is None else "" if square > bound else "not resolved"
         rows.append(
-            {"method": name, "steps": steps, "seconds": time, "error (blank: diverged)": error}
+            {"method": name, "steps": steps, "seconds": time, "error": error, "note": verdict}
         )
     return rows
 
@@ -125,12 +128,14 @@ def main() -> None:
     )
     with figures.canvas(6.5, 3.6) as (figure, ax):
         for name in dict.fromkeys(row["method"] for row in rows):
-            points = [list(row.values())[2:] for row in rows if row["method"] == name]
+            points = [(row["seconds"], row["error"]) for row in rows if row["method"] == name]
             ax.loglog(*np.array(points, float).T, "o--" if "diffrax" in name else "o-", label=name)
         ax.set(
             xlabel=f"seconds for {len(inputs):,} trajectories",
             ylabel="bias of the mean final state",
         )
+        if unresolved := [row["error"] for row in rows if row["note"] == "not resolved"]:
+            ax.axhspan(ax.get_ylim()[0], 1.05 * max(unresolved), color="0.9", label="not resolved")
         figure.legend(loc="outside right center")
     report(args.out, "engine", tables, figure)
 

@@ -55,7 +55,7 @@ def compare(units: int, steps: int, batch: int) -> list[Row]:
 
 
 def online(digits: int) -> list[Row]:
-    """The paper's whole online run from a cold start: tables, compilation and shuffling included."""
+    """The paper's whole online run from cold: tables, compilation and shuffling included."""
     inputs, biases = examples(min(digits, 60_000), 74)
 
     def train(gradient: str) -> Fit:

@@ -78,7 +78,7 @@ def _scarcity(dataset: Dataset) -> float:
 
 
 def _noise(dataset: Dataset) -> InputNoise:
-    """Noise about as wide as the gaps between rows, and less when there are many rows per column."""
+    """Noise about as wide as the gaps between rows, and less with many rows a column."""
     rows, columns = dataset.inputs.shape
     sample = dataset.inputs[:: math.ceil(rows / 1000)]
     distances = squareform(pdist(Preprocessing.fit(sample)(sample)))
