@@ -91,6 +91,7 @@ def test_another_code_page_is_asked_for_and_then_read(read):
         ("1,0.5,0\n0,0.7,1\n", "column 1 or column 3 could be it.*--label"),
         ("a,target\n1,0.5\n2,0.7\n", "row 2, column 2.*--regression"),
         ("a,a,label\n1,2,x\n2,3,y\n", "share a name"),
+        ("a,label\nabout 1,x\n2,y\n3,x\n4,y\n", "rows 1 and 2 both look like the header"),
         ("", "empty"),
         (HEADER, "no rows"),
     ],
@@ -117,6 +118,11 @@ def test_columns_are_matched_by_name_at_prediction_time(read):
         read("length,count,depth\n1,2,3\n", like=schema, labelled=False)
     with pytest.raises(ValueError, match=r"has 3 inputs, but .* has 2 columns"):
         read("1,2\n3,4\n", like=schema, labelled=False)
+
+
+def test_a_lone_column_keeps_its_decimal_commas(read):
+    schema = read("a,label\n1,x\n2,y\n").schema
+    assert read("a\n1,5\n2,25\n", like=schema, labelled=False).inputs.tolist() == [[1.5], [2.25]]
 
 
 def test_several_regression_targets_and_ignored_columns(read):

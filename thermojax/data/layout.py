@@ -93,7 +93,7 @@ def _find_header(
         if last - 1 in wordy and rows[last - 1].number + 1 == rows[last].number:
             if _is_units(rows[last]):
                 last -= 1
-            elif width > 2 and not header:
+            elif not header:
                 raise ValueError(
                     f"{path}: rows {rows[last - 1].number} and {rows[last].number} both look like "
                     "the header. Delete one, or take the second with --header"

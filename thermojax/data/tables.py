@@ -12,7 +12,7 @@ import numpy as np
 from thermojax.data import numerals
 from thermojax.data.dataset import Dataset, Schema
 from thermojax.data.layout import LABEL_NAMES, Table, arrange, fold
-from thermojax.data.text import read_rows
+from thermojax.data.text import Row, read_rows
 
 _ROW_NAMES = ("", "id", "index", "unnamed: 0")
 
@@ -31,7 +31,10 @@ def read_table(
 ) -> Dataset:
     """See `thermojax.data.load` for the arguments."""
     known = [*labels, *(like.target_names or () if like else ())]
-    table = arrange(path, read_rows(path, encoding), header, known)
+    rows = read_rows(path, encoding)
+    if like and like.inputs == 1 and rows and tuple(rows[0].cells) == like.input_names:
+        rows = [Row(number, [",".join(cells)]) for number, cells in rows]  # a comma is a decimal
+    table = arrange(path, rows, header, known)
     ignored = {_column(table, name) for name in ignore}
     targets = [_column(table, name) for name in labels]
     inputs, targets = _roles(table, ignored, targets, regression, like, labelled)
