@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from common import Row, arguments, race, report, seconds
 from jax.flatten_util import ravel_pytree
+from matplotlib.figure import Figure
 
 import thermojax as tj
 from thermojax import figures
@@ -79,23 +80,29 @@ def online(digits: int) -> list[Row]:
     ]
 
 
-def main() -> None:
-    args = arguments(__doc__)
-    sweeps = {name: values[:1] if args.quick else values for name, values in SWEEPS.items()}
-    cases = dict.fromkeys(tuple((PAPER | {n: v}).values()) for n in sweeps for v in sweeps[n])
-    rows = [row for case in cases for row in compare(*case)]
+def plot(rows: list[Row]) -> Figure:
     with figures.canvas(9, 5.2, 2, 3, sharey="row", sharex="col") as (figure, axes):
-        for column, swept in zip(axes.T, sweeps, strict=True):
+        for column, swept in zip(axes.T, SWEEPS, strict=True):
             line = [r for r in rows if all(r[n] == v for n, v in PAPER.items() if n != swept)]
             for ax, quantity in zip(column, ("µs a digit", "scratch, MB"), strict=True):
                 for name in GRADIENTS:
                     points = sorted((r[swept], r[quantity]) for r in line if r["gradient"] == name)
                     ax.loglog(*zip(*points, strict=True), "o-", label=name)
                 ax.set(xlabel=swept, ylabel=quantity)
+                ax.set_xticks(SWEEPS[swept], map(str, SWEEPS[swept]))
+                ax.set_xticks([], minor=True)
                 ax.label_outer()
         axes[0, 0].legend()
+    return figure
+
+
+def main() -> None:
+    args = arguments(__doc__)
+    sweeps = {name: values[:1] if args.quick else values for name, values in SWEEPS.items()}
+    cases = dict.fromkeys(tuple((PAPER | {n: v}).values()) for n in sweeps for v in sweeps[n])
+    rows = [row for case in cases for row in compare(*case)]
     tables = {"one gradient": rows, "online training": online(200 if args.quick else 990_000)}
-    report(args.out, "gradients", tables, figure)
+    report(args.out, "gradients", tables, plot(rows))
 
 
 if __name__ == "__main__":

@@ -62,4 +62,6 @@ def energy_budget(
     couplings = float(magnitude) if supplied_couplings else 0.0
     total = inputs + couplings + heat
     digital = multiply_accumulates * joules_per_mac / (BOLTZMANN * kelvin)
-    return EnergyBudget(inputs, couplings, heat, total, digital, digital / total)
+    return EnergyBudget(
+        inputs, couplings, heat, total, digital, digital / total if total else np.inf
+    )
