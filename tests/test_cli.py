@@ -139,7 +139,11 @@ def test_a_diverging_run_keeps_its_last_good_state(table, tmp_path, command):
 
 
 def test_a_killed_run_resumes_to_the_same_result(run, table, tmp_path):
-    command = [sys.executable, "-m", "thermojax", "train", table, "--out", tmp_path]
+    program = (  # a background job inherits an ignored SIGINT
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('thermojax', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", program, "train", table, "--out", tmp_path]
     checkpoint = tmp_path / "unfinished" / "pathwise.npz"
 
     def step():
@@ -147,8 +151,7 @@ def test_a_killed_run_resumes_to_the_same_result(run, table, tmp_path):
 
     for blow, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
         before = step()
-        hearing = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-        with subprocess.Popen(command, stderr=subprocess.DEVNULL, preexec_fn=hearing) as process:
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
             while step() <= before and process.poll() is None:
                 time.sleep(0.01)
             process.send_signal(blow)

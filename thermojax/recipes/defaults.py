@@ -43,14 +43,14 @@ def _pathwise(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:
         heat_budget=heat_budget,
     )
     if len(shape) != 2 or min(shape) < 20:
-        scarce = _scarcity(dataset)  # then keep couplings small, and trade confidence for margin
+        scarce = _scarcity(dataset)  # then keep the couplings small
         return replace(
             recipe,
             blur=0.0,
             augment=_noise(dataset),
             weight_decay=0.03 + 0.4 * scarce,
-            scale=5 - 3 * scarce,
-            margin=0.8 * scarce,
+            scale=5 - 2 * scarce,
+            coupling_rate=recipe.coupling_rate / (1 + 2 * scarce),
         )
     shifts = Augment((shape[0], shape[1]), shift=1.0, rotation=0, stretch=0, share=0.7 * size)
     return replace(recipe, blur=size**0.5, augment=shifts)
