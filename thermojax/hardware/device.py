@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Params, Physics, is_concrete
-from thermojax.physics.simulate import Run, simulate
+from thermojax.physics.simulate import Run, simulate, with_readout_noise
 
 
 @jax.tree_util.register_dataclass
@@ -112,10 +112,7 @@ class Chip(NamedTuple):
             rows = jnp.atleast_2d(jnp.asarray(inputs))
             run = jax.vmap(one)(jax.random.split(timing, len(rows)), rows)
             run = run if np.ndim(inputs) == 2 else jax.tree.map(lambda array: array[0], run)
-        if flaws.readout_noise is None:
-            return run
-        error = jax.random.normal(reading, run.final.shape, run.final.dtype)
-        return run._replace(final=run.final + flaws.readout_noise * error)
+        return with_readout_noise(reading, run, flaws.readout_noise)
 
     def jittered(self, key: Array) -> Physics:
         """The physics of one run: reading late is the same as every unit being faster."""

@@ -14,7 +14,7 @@ from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.hardware.device import Imperfections, fabricate
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics
+from thermojax.physics.potential import Params, Physics, in_kT
 
 SWEEPS: Mapping[str, Sequence[float]] = {
     "coupling_scatter": (0.1, 0.2, 0.4),
@@ -68,7 +68,7 @@ def _score(
         running, params, inputs, clock=clock
     )
     right = (run.final[:, -outputs:].argmax(axis=1) == labels) & ~run.diverged
-    heat = jnp.nanmean(run.heat) / jnp.where(physics.kT == 0, 1, physics.kT)
+    heat = in_kT(jnp.nanmean(run.heat), physics)
     return jnp.stack([right.mean(), heat, run.diverged.mean()])
 
 

@@ -133,6 +133,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def in_kT(value: Array, physics: Physics) -> Array:
+    """An energy in units of kT, or as it is at zero temperature."""
+    return value / jnp.where(physics.kT == 0, 1, physics.kT)
+
+
 def symmetric(couplings: Array) -> Array:
     """The symmetric matrix J with zero diagonal that the upper triangle stands for."""
     upper = jnp.triu(couplings, 1)

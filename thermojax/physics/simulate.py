@@ -42,6 +42,14 @@ class Run(NamedTuple):
         return jnp.isnan(self.heat)
 
 
+def with_readout_noise(key: Array, run: Run, deviation: float | None) -> Run:
+    """The run as read by an instrument that adds Gaussian noise to the final state, if any."""
+    if deviation is None:
+        return run
+    error = jax.random.normal(key, run.final.shape, run.final.dtype)
+    return run._replace(final=run.final + deviation * error)
+
+
 class _Plan(NamedTuple):
     """Everything about a run that is fixed at compile time."""
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics
-from thermojax.physics.simulate import Run, simulate
+from thermojax.physics.potential import Params, Physics, in_kT
+from thermojax.physics.simulate import Run, simulate, with_readout_noise
 
 _STATIC = {"static": True}
 
@@ -56,10 +56,8 @@ class Pathwise:
             integrator=self.integrator,
             noise=self.noise,
         )
-        if self.readout_noise is not None:
-            error = jax.random.normal(jax.random.fold_in(key, 1), run.final.shape, run.final.dtype)
-            run = run._replace(final=run.final + self.readout_noise * error)
-        heat = run.heat.mean() / jnp.where(self.physics.kT == 0, 1, self.physics.kT)
+        run = with_readout_noise(jax.random.fold_in(key, 1), run, self.readout_noise)
+        heat = in_kT(run.heat.mean(), self.physics)
         value = self.loss(run, targets) + self.heat_weight * heat
         if self.heat_budget is not None:
             # A rounded hinge, steep enough to outweigh what more heat would take off the loss.
