@@ -2,19 +2,16 @@
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from thermojax.data import numerals
+from thermojax.data import numerals, roles
 from thermojax.data.dataset import Dataset, Schema
-from thermojax.data.layout import LABEL_NAMES, Table, arrange, fold
-from thermojax.data.text import Row, read_rows
-
-_ROW_NAMES = ("", "id", "index", "unnamed: 0")
+from thermojax.data.layout import Table, arrange, fold
+from thermojax.data.text import read_rows
 
 
 def read_table(
@@ -31,13 +28,9 @@ def read_table(
 ) -> Dataset:
     """See `thermojax.data.load` for the arguments."""
     known = [*labels, *(like.target_names or () if like else ())]
-    rows = read_rows(path, encoding)
-    if like and like.inputs == 1 and rows and tuple(rows[0].cells) == like.input_names:
-        rows = [Row(number, [",".join(cells)]) for number, cells in rows]  # a comma is a decimal
-    table = arrange(path, rows, header, known)
-    ignored = {_column(table, name) for name in ignore}
-    targets = [_column(table, name) for name in labels]
-    inputs, targets = _roles(table, ignored, targets, regression, like, labelled)
+    lone_name = like.input_names[0] if like and like.inputs == 1 and like.input_names else None
+    table = arrange(path, read_rows(path, encoding, lone_name), header, known)
+    inputs, targets = roles.assign(table, labels, ignore, regression, like, labelled)
     if not inputs:
         raise ValueError(f"{path} has no input columns")
     if len(targets) > 1 and not regression:
@@ -57,129 +50,6 @@ def read_table(
         input_names, target_names = (tuple(table.names[i] for i in c) for c in (inputs, targets))
         schema = replace(schema, input_names=input_names, target_names=target_names or None)
     return replace(dataset, schema=schema)
-
-
-def _named(table: Table, name: str) -> int | None:
-    names = table.names or []
-    found = [i for i, n in enumerate(names) if n == name]
-    found = found or [i for i, n in enumerate(names) if fold(n) == fold(name)]
-    if len(found) > 1:
-        raise ValueError(f"{table.path}: {' and '.join(map(table.title, found))} share a name")
-    return found[0] if found else None
-
-
-def _column(table: Table, name: str) -> int:
-    """A column by its name, or by its position from 1 (from the end if negative)."""
-    width = len(table.columns)
-    if (found := _named(table, name)) is not None:
-        return found
-    position = {"first": "1", "last": "-1"}.get(name, name)
-    if position.removeprefix("-").isdecimal() and 1 <= abs(int(position)) <= width:
-        return int(position) - 1 if int(position) > 0 else width + int(position)
-    names = f"one of {_listed(table.names)}, or " if table.names else ""
-    raise ValueError(f"{table.path} has no column {name!r}: give {names}a number from 1 to {width}")
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:8])) + ", ..." * (len(names) > 8)
-
-
-def _roles(
-    table: Table,
-    ignored: set[int],
-    targets: list[int],
-    regression: bool,
-    like: Schema | None,
-    labelled: bool,
-) -> tuple[list[int], list[int]]:
-    """The input columns and the target columns."""
-    if like and not targets and like.target_names:
-        found = [_named(table, name) for name in like.target_names]
-        targets = [i for i in found if i is not None] if None not in found else []
-    free = [i for i in range(len(table.columns)) if i not in ignored and i not in targets]
-
-    if like and like.input_names and table.names:
-        found = [_named(table, name) for name in like.input_names]
-        if missing := [n for n, i in zip(like.input_names, found, strict=True) if i is None]:
-            raise ValueError(f"{table.path} lacks the computer's input columns {_listed(missing)}")
-        inputs = [i for i in found if i is not None]
-        if labelled and not targets:
-            targets = [_guess_target(table, [i for i in free if i not in inputs], regression)]
-        return inputs, targets
-
-    free = [i for i in free if not _only_numbers_rows(table, i)]
-    if like and not targets:
-        spare, places = len(free) - like.inputs, like.target_columns or ()
-        if spare == 0 and labelled:
-            raise ValueError(f"{table.path} has only the {like.inputs} input columns: no labels")
-        if spare not in (0, len(places) or 1):
-            raise ValueError(
-                f"the computer has {like.inputs} inputs, but {table.path} has {len(free)} columns"
-            )
-        if spare and places and not table.names and not any(map(table.is_text, free)):
-            targets = [free[i] for i in places] if not like.image_shape else []
-        labelled = spare > 0
-    if labelled and not targets:
-        targets = [_guess_target(table, free, regression)]
-    inputs = [i for i in free if i not in targets and (like or not _is_remark(table, i))]
-    if table.names and len(set(table.names)) < len(table.names):
-        for i in inputs:
-            _named(table, table.names[i])  # refuses a repeated name
-    return inputs, targets
-
-
-def _only_numbers_rows(table: Table, column: int) -> bool:
-    """Whether a column is blank or a row number. In a sorted file that gives away the class."""
-    name, cells = table.names[column] if table.names else None, table.columns[column]
-    if not name and not any(cells):
-        return True
-    if name is None or fold(name) not in _ROW_NAMES or len(set(cells)) < len(cells):
-        return False
-    warnings.warn(
-        f"{table.path}: {table.title(column)} names the rows and is left out", stacklevel=2
-    )
-    return True
-
-
-def _is_remark(table: Table, column: int) -> bool:
-    """Whether a column is the same text in every row, which tells nothing."""
-    if found := table.is_text(column) and len(set(table.columns[column])) == 1:
-        message = f"{table.path}: {table.title(column)} is the same in every row and is left out"
-        warnings.warn(message, stacklevel=2)
-    return found
-
-
-def _guess_target(table: Table, free: list[int], regression: bool) -> int:
-    """The one column that is named like a label, or is text, or is an end column of class codes."""
-    if not free:
-        raise ValueError(f"{table.path} has no label column")
-    ends = sorted({free[0], free[-1]})
-    clues = (
-        lambda: [i for i in free if table.names and fold(table.names[i]) in LABEL_NAMES],
-        lambda: free[-1:] if regression or len(free) == 1 else [],
-        lambda: [i for i in free if table.is_text(i)],
-        lambda: [i for i in free[-1:] if table.names and fold(table.names[i]) == "y"],
-        lambda: [i for i in ends if _looks_coded(table.columns[i], varied=True)],
-        lambda: [i for i in ends if _looks_coded(table.columns[i], varied=False)],
-    )
-    found = next((columns for clue in clues if (columns := clue())), [])
-    if len(found) == 1:
-        return found[0]
-    doubt = (
-        f"{' or '.join(map(table.title, found[:4]))} could be it" if found else "none holds classes"
-    )
-    raise ValueError(
-        f"{table.path}: cannot tell which column is the label ({doubt}). Name it with --label, "
-        "and add --regression to predict a number"
-    )
-
-
-def _looks_coded(cells: tuple[str, ...], varied: bool) -> bool:
-    """Whole numbers, few of them, and close together."""
-    values = {numerals.parse(cell, ".") for cell in set(cells) if not numerals.is_gap(cell)}
-    codes = [value for value in values if value is not None and value.is_integer()]
-    few = varied < len(codes) == len(values) <= min(100, max(10, len(cells) // 2))
-    return few and max(codes) - min(codes) < max(10, 2 * len(codes))
 
 
 def _decimal_mark(table: Table, columns: list[int]) -> str:
@@ -223,10 +93,8 @@ def _numbers(table: Table, column: int, point: str) -> np.ndarray:
 def _labels(table: Table, column: int, point: str) -> np.ndarray:
     cells = table.columns[column]
     distinct = list(dict.fromkeys(cells))
-    codes = any(
-        re.fullmatch(r"0\d+|true|false", cell, re.I) for cell in distinct
-    )  # "007" is a name
-    if not codes and all(numerals.is_number(cell) or numerals.is_gap(cell) for cell in distinct):
+    named = any(re.fullmatch(r"0\d+|true|false", cell, re.I) for cell in distinct)  # as "007" is
+    if not named and all(numerals.is_number(cell) or numerals.is_gap(cell) for cell in distinct):
         numbers = _numbers(table, column, point)
         if len(broken := np.flatnonzero(numbers != np.round(numbers))):
             cell = cells[broken[0]]

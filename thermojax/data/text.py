@@ -31,8 +31,8 @@ class Row(NamedTuple):
     cells: list[str]  # without empty ones at the end
 
 
-def read_rows(path: Path, encoding: str | None = None) -> list[Row]:
-    """The rows that are not blank."""
+def read_rows(path: Path, encoding: str | None = None, lone_name: str | None = None) -> list[Row]:
+    """The rows that are not blank. Under a header of just `lone_name`, commas separate nothing."""
     with opened(path) as file:
         too_long = path.stat().st_size > MAX_TABLE_BYTES
         data = bytearray() if too_long else read_up_to(file, MAX_TABLE_BYTES + 1)
@@ -43,7 +43,8 @@ def read_rows(path: Path, encoding: str | None = None) -> list[Row]:
     # Comments, a README's code fence and Excel's "sep=;" hint are no part of the table.
     lines = ["\n" if re.match(r'```|"?sep=.\W*$|#( |$)[^,;\t]*$', line) else line for line in lines]
     sample = list(itertools.islice((line for line in lines if line.strip()), 60))
-    separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
+    lone = bool(sample) and sample[0].strip().strip('"') == lone_name
+    separator = "\t" if lone else max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
     try:
         return list(_split(lines, separator))
     except csv.Error as error:
