@@ -11,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics, is_concrete
+from thermojax.physics.potential import Params, Physics
 from thermojax.physics.simulate import Run, simulate, with_readout_noise
+from thermojax.physics.trees import STATIC, is_concrete, register_checked
 
 
-@jax.tree_util.register_dataclass
+@register_checked
 @dataclass(frozen=True)
 class Imperfections:
     """The statistics of a production line. Whatever is left as None is perfect.
@@ -43,7 +44,7 @@ class Imperfections:
     j2_scatter: float | None = None
     j4_scatter: float | None = None
     mobility_scatter: float | None = None
-    bits: int | None = field(default=None, metadata={"static": True})
+    bits: int | None = field(default=None, metadata=STATIC)
     coupling_range: tuple[float, float] | None = None
     dead_units: float | None = None
     broken_bonds: float | None = None
@@ -51,7 +52,7 @@ class Imperfections:
     clock_jitter: float | None = None
     readout_noise: float | None = None
 
-    def _check(self) -> None:
+    def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is None or not is_concrete(value):
                 continue
@@ -59,6 +60,8 @@ class Imperfections:
             high = {"bits": 24, "dead_units": 1, "broken_bonds": 1}.get(name, 1e30)
             if not np.all((low <= np.asarray(value)) & (np.asarray(value) <= high)):
                 raise ValueError(f"{name} must be between {low:g} and {high:g}, not {value}")
+        if self.bits is not None and self.bits != int(self.bits):
+            raise ValueError(f"bits must be a whole number, not {self.bits}")
         if self.coupling_range is not None and len(jax.tree.leaves(self.coupling_range)) != 2:
             raise ValueError("coupling_range is a pair: for input couplings, and for couplings")
 
@@ -129,7 +132,6 @@ def fabricate(
     >>> fabricate(jax.random.key(0), Imperfections(bits=3), params).program(params)[0].tolist()
     [[-3.0, 0.0, 2.0]]
     """
-    imperfections._check()
     flaws, units = imperfections, like.biases.shape
     if physics.potential and not (flaws.j2_scatter is None and flaws.j4_scatter is None):
         raise ValueError("a custom potential has no j2 or j4 to scatter")

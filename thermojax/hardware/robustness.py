@@ -1,6 +1,6 @@
 """How a classifier stands up to each imperfection, over many chips."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -41,15 +41,23 @@ def chip_scores(
     A trajectory that diverges counts as a wrong answer. Computers of one size get the same chips
     from the same key.
     """
+    return _bench(key, computer, dataset, chips)(imperfections)
+
+
+def _bench(
+    key: Array, computer: Computer, dataset: Dataset, chips: int
+) -> Callable[[Imperfections], dict[str, np.ndarray]]:
+    """`chip_scores` for any production line, with the rows prepared once."""
     if computer.readout or chips < 1:
         raise ValueError("stress tests need a classifier, and at least one chip")
-    imperfections._check()
     data = jnp.asarray(computer.inputs(dataset.inputs)), jnp.asarray(computer.targets(dataset))
     design = computer.params, computer.physics, computer.clock, computer.outputs
-    scores = np.array(
-        [_score(k, imperfections, *data, *design) for k in jax.random.split(key, chips)]
-    )
-    return dict(zip(("top1", "heat", "diverged"), scores.astype(float).T, strict=True))
+
+    def measure(flaws: Imperfections) -> dict[str, np.ndarray]:
+        scores = [_score(each, flaws, *data, *design) for each in jax.random.split(key, chips)]
+        return dict(zip(("top1", "heat", "diverged"), np.array(scores, float).T, strict=True))
+
+    return measure
 
 
 @partial(jax.jit, static_argnames="outputs")
@@ -96,7 +104,8 @@ def stress(
     cases = [
         (name, level, _flaw(computer, name, level)) for name in sweeps for level in sweeps[name]
     ]
-    perfect = chip_scores(key, computer, dataset, Imperfections(), chips)
+    measure = _bench(key, computer, dataset, chips)
+    perfect = measure(Imperfections())
     if perfect["diverged"].any():  # no flaw is to blame: raise the error that names a better step
         computer.run(key, dataset.inputs)
     bar = float(perfect["top1"].mean() - 0.01) if threshold is None else threshold
@@ -112,8 +121,7 @@ def stress(
         }
 
     results = [
-        {"imperfection": name, "level": level}
-        | summary(chip_scores(key, computer, dataset, flaw, chips))
+        {"imperfection": name, "level": level} | summary(measure(flaw))
         for name, level, flaw in tqdm(cases, desc="stress", disable=not progress)
     ]
     facts = {"rows": len(dataset), "chips": chips, "threshold": bar}
@@ -122,12 +130,6 @@ def stress(
 
 def _flaw(computer: Computer, name: str, level: float) -> Imperfections:
     value: Any = float(level)
-    if name == "bits":
-        if not value.is_integer():
-            raise ValueError(f"bits must be a whole number, not {level}")
-        value = int(level)
-    elif name == "coupling_range":
+    if name == "coupling_range":
         value = tuple(level * (float(jnp.abs(m).max()) or 1) for m in computer.params[:2])
-    flaw = Imperfections(**{name: value})
-    flaw._check()
-    return flaw
+    return Imperfections(**{name: value})

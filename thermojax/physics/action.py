@@ -12,6 +12,7 @@ from thermojax.physics import potential
 from thermojax.physics.clock import Clock
 from thermojax.physics.integrators import drift, kick_size
 from thermojax.physics.potential import Landscape, Params, Physics, matmul
+from thermojax.physics.trees import cast, is_concrete, working_dtype
 
 
 def action(
@@ -53,7 +54,7 @@ def action_grad(
 
 def check_temperature(physics: Physics) -> None:
     """At kT = 0 one path is certain and every other has infinite action."""
-    if potential.is_concrete(physics.kT) and not np.all(np.asarray(physics.kT) > 0):
+    if is_concrete(physics.kT) and not np.all(np.asarray(physics.kT) > 0):
         raise ValueError(f"the action needs a positive kT, not {physics.kT}")
 
 
@@ -69,8 +70,8 @@ def action_and_grad(
             f"path must have shape {expected}, the start and the clock's {clock.steps} steps "
             f"for each input, not {np.shape(path)}"
         )
-    dtype = potential.working_dtype(params, path, inputs)
-    params, physics = potential.cast((params, physics), dtype)
+    dtype = working_dtype(params, path, inputs)
+    params, physics = cast((params, physics), dtype)
     paths = jnp.asarray(path, dtype).reshape(-1, *expected[-2:])
     rows = jnp.asarray(inputs, dtype).reshape(len(paths), len(params.input_couplings))
 

@@ -1,14 +1,16 @@
 """The computer's parameters, its potential energy (Eq. 2) and the one force (Eq. 10)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
+
+from thermojax.physics.trees import cast, is_concrete, register_checked, working_dtype
 
 
 class Params(NamedTuple):
@@ -30,6 +32,7 @@ class Params(NamedTuple):
         return cls(jnp.zeros((inputs, units)), jnp.zeros((units, units)), jnp.zeros(units))
 
 
+@register_checked
 @dataclass(frozen=True)
 class Physics:
     """What the units are made of, and the bath they sit in. A differentiable pytree.
@@ -60,26 +63,6 @@ class Physics:
 
 
 CONSTANTS = ("j2", "j4", "kT", "mobility")
-_FIELDS = tuple(field.name for field in fields(Physics))
-
-
-def _unflatten(_: None, values: Any) -> Physics:
-    # Skips validation: a gradient with respect to Physics may well hold a negative j4.
-    physics = object.__new__(Physics)
-    physics.__dict__.update(zip(_FIELDS, values, strict=True))
-    return physics
-
-
-jax.tree_util.register_pytree_with_keys(
-    Physics,
-    lambda p: ([(jax.tree_util.GetAttrKey(name), getattr(p, name)) for name in _FIELDS], None),
-    _unflatten,
-)
-
-
-def is_concrete(*trees: Any) -> bool:
-    """Whether the values can be inspected, which they cannot under `jit`, `vmap` or `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def _check_constants(physics: Physics) -> None:
@@ -115,17 +98,6 @@ def check_shapes(params: Params, physics: Physics, inputs: ArrayLike | None = No
         if shape != () and (name == "kT" or shape != b):
             allowed = "a number" if name == "kT" else f"a number or one per unit {b}"
             raise ValueError(f"{name} must be {allowed}, but has shape {shape}")
-
-
-def working_dtype(*trees: Any) -> DTypeLike:
-    """The widest float type among the arrays, and at least float32."""
-    wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(trees))
-    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
-
-
-def cast(tree: Any, dtype: DTypeLike) -> Any:
-    """Every leaf as an array of `dtype`."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -17,6 +17,7 @@ from thermojax.physics.integrators import INTEGRATORS, Integrator, kick_size
 from thermojax.physics.noise import NOISES, Noise, trajectory_seeds
 from thermojax.physics.parallel import map_rows
 from thermojax.physics.potential import Landscape, Params, Physics
+from thermojax.physics.trees import cast, is_concrete, working_dtype
 
 T = TypeVar("T")
 _CHUNK = 2**20  # rows × units in flight on a device: the state stays in cache
@@ -105,7 +106,7 @@ def simulate(
     shape = (*inputs.shape[:-1], len(params.biases))
     if x0.shape not in ((), shape[-1:], shape):
         raise ValueError(f"x0 must be a number or have shape {shape}, not {x0.shape}")
-    if potential.is_concrete(params, physics):
+    if is_concrete(params, physics):
         stability.check_bounded(params, physics)
     plan = _Plan(
         clock,
@@ -115,7 +116,7 @@ def simulate(
         mesh,
     )
     run = _simulate(key, params, inputs, physics, x0, plan)
-    if potential.is_concrete(run) and np.isnan(run.heat).any():
+    if is_concrete(run) and np.isnan(run.heat).any():
         raise _diagnose(key, params, inputs, physics, x0, plan, np.isnan(run.heat))
     return run
 
@@ -138,8 +139,8 @@ def _saved_steps(save: str | Sequence[float], clock: Clock) -> str | tuple[int, 
 def _simulate(
     key: Array, params: Params, inputs: Array, physics: Physics, x0: Array, plan: _Plan
 ) -> Run:
-    dtype = potential.working_dtype(params, inputs)
-    params, inputs, physics, x0 = potential.cast((params, inputs, physics, x0), dtype)
+    dtype = working_dtype(params, inputs)
+    params, inputs, physics, x0 = cast((params, inputs, physics, x0), dtype)
     couplings = potential.symmetric(params.couplings)
     fields = potential.input_field(params, jnp.atleast_2d(inputs))
 

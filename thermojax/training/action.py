@@ -12,6 +12,7 @@ from thermojax.physics import potential
 from thermojax.physics.action import action, action_and_grad, check_temperature, gradient_from
 from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Params, Physics
+from thermojax.physics.trees import STATIC
 from thermojax.training.guide import PathTable, guide_paths, tabulate
 
 GRADIENTS = ("compressed", "analytic", "autodiff")
@@ -47,7 +48,7 @@ class GuideAction:
     physics: Physics
     clock: Clock
     table: PathTable | None
-    gradient: str = field(metadata={"static": True})
+    gradient: str = field(metadata=STATIC)
 
     @classmethod
     def build(

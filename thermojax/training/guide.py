@@ -15,8 +15,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics, working_dtype
+from thermojax.physics.potential import Params, Physics
 from thermojax.physics.simulate import simulate
+from thermojax.physics.trees import working_dtype
 
 
 def guide_paths(

@@ -11,8 +11,7 @@ from jax import Array
 from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Params, Physics, in_kT
 from thermojax.physics.simulate import Run, simulate, with_readout_noise
-
-_STATIC = {"static": True}
+from thermojax.physics.trees import STATIC
 
 
 @jax.tree_util.register_dataclass
@@ -32,15 +31,15 @@ class Pathwise:
         save: As in `simulate`, with times as a tuple: what `loss` finds in `run.path`.
     """
 
-    loss: Callable[[Run, Any], Array] = field(metadata=_STATIC)
+    loss: Callable[[Run, Any], Array] = field(metadata=STATIC)
     physics: Physics = Physics()
     clock: Clock = Clock(0.2, 0.01)
     heat_weight: float = 0.0
     heat_budget: float | None = None
     readout_noise: float | None = None
-    integrator: str = field(default="semi-implicit", metadata=_STATIC)
-    noise: str = field(default="gaussian", metadata=_STATIC)
-    save: str | tuple[float, ...] = field(default="final", metadata=_STATIC)
+    integrator: str = field(default="semi-implicit", metadata=STATIC)
+    noise: str = field(default="gaussian", metadata=STATIC)
+    save: str | tuple[float, ...] = field(default="final", metadata=STATIC)
 
     def __call__(self, key: Array, params: Params, batch: Any) -> tuple[Array, Params]:
         return jax.value_and_grad(self._value)(params, key, *batch)

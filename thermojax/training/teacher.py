@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_STATIC = {"static": True}
+from thermojax.physics.trees import STATIC
 
 
 class _Network(nn.Module):
@@ -37,9 +37,9 @@ class Teacher:
     """
 
     variables: Any
-    sizes: tuple[int, ...] = field(metadata=_STATIC)
-    activation: Callable[[Array], Array] = field(metadata=_STATIC)
-    input_scale: float = field(metadata=_STATIC)
+    sizes: tuple[int, ...] = field(metadata=STATIC)
+    activation: Callable[[Array], Array] = field(metadata=STATIC)
+    input_scale: float = field(metadata=STATIC)
 
     @classmethod
     def init(
@@ -113,7 +113,7 @@ class Distil:
     teacher: Callable[[Array], Array]
     weight: float = 0.8
     temperature: float = 2.0
-    augment: Callable[[Array, Any], Any] | None = field(default=None, metadata=_STATIC)
+    augment: Callable[[Array, Any], Any] | None = field(default=None, metadata=STATIC)
 
     def __call__(self, key: Array, batch: Any) -> tuple[Array, Array]:
         inputs, labels = self.augment(key, batch) if self.augment else batch

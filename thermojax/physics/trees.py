@@ -1,0 +1,49 @@
+"""Pytrees: their float type, whether their values can be seen, and dataclasses that check them."""
+
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+T = TypeVar("T", bound=type)
+STATIC = {"static": True}  # the metadata of a dataclass field that is fixed at compile time
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values can be inspected, which they cannot under `jit`, `vmap` or `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def working_dtype(*trees: Any) -> DTypeLike:
+    """The widest float type among the arrays, and at least float32."""
+    wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(trees))
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def cast(tree: Any, dtype: DTypeLike) -> Any:
+    """Every leaf as an array of `dtype`."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def register_checked(cls: T) -> T:
+    """`jax.tree_util.register_dataclass` for a class that validates itself in `__post_init__`.
+
+    What JAX rebuilds is not validated: a gradient with respect to j4 may well be negative.
+    """
+    static = [field.name for field in fields(cls) if field.metadata.get("static")]
+    traced = [field.name for field in fields(cls) if field.name not in static]
+
+    def flatten(tree: Any) -> tuple[Any, Any]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in traced]
+        return children, tuple(getattr(tree, name) for name in static)
+
+    def unflatten(fixed: Any, children: Any) -> Any:
+        tree: Any = object.__new__(cls)
+        vars(tree).update(zip(static + traced, (*fixed, *children), strict=True))
+        return tree
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
