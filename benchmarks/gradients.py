@@ -2,18 +2,19 @@
 
 import time
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import Row, arguments, race, report, seconds
+from common import Row, arguments, race, report
 from jax.flatten_util import ravel_pytree
 from matplotlib.figure import Figure
 
 import thermojax as tj
 from thermojax import figures
-from thermojax.training import Fit, GuideAction, fit
+from thermojax.training import GuideAction, fit
 
 KEY = jax.random.key(0)
 GRADIENTS = ("autodiff", "analytic", "compressed")
@@ -26,6 +27,11 @@ def examples(rows: int, units: int) -> tuple[jax.Array, jax.Array]:
     first, second = jax.random.split(KEY)
     biases = 220 * jnp.tanh(jax.random.normal(second, (rows, units)))
     return 1.75 * jax.random.normal(first, (rows, 784)), biases
+
+
+def disagreement(params: tj.Params, exact: tj.Params) -> float:
+    ours, theirs = ravel_pytree(params)[0], ravel_pytree(exact)[0]
+    return float(jnp.linalg.norm(ours - theirs) / jnp.linalg.norm(theirs))
 
 
 def compare(units: int, steps: int, batch: int) -> list[Row]:
@@ -45,38 +51,47 @@ def compare(units: int, steps: int, batch: int) -> list[Row]:
             "scratch, MB": program.memory_analysis().temp_size_in_bytes / 1e6,
         }
     times = race(calls, rounds=20)
-    values = {name: ravel_pytree(call()[1])[0] for name, call in calls.items()}
-    exact = values["autodiff"]
     return [
         {"units": units, "steps": steps, "batch": batch, "gradient": name}
         | {"µs a digit": 1e6 * times[name] / batch, **rows[name]}
-        | {"disagreement": float(jnp.linalg.norm(values[name] - exact) / jnp.linalg.norm(exact))}
+        | {"disagreement": disagreement(calls[name]()[1], calls["autodiff"]()[1])}
         for name in GRADIENTS
     ]
 
 
+def by_hand(key: jax.Array, params: tj.Params, batch: Any) -> tuple[jax.Array, tj.Params]:
+    """The leanest `jax.grad` of the full action: one digit, with the paper's constants built in."""
+    (u,), (guide,) = batch
+    path = jax.lax.scan(
+        lambda x, _: (x - 1e-3 * (2 * x + 4 * x**3 + guide), x), 0 * guide, length=201
+    )[1]
+
+    def action(p: tj.Params) -> jax.Array:
+        x, upper = path[:-1], jnp.triu(p.couplings, 1)
+        slope = 2 * x + 4 * x**3 + u @ p.input_couplings + p.biases + x @ (upper + upper.T)
+        return jnp.sum((jnp.diff(path, axis=0) + 1e-3 * slope) ** 2) / 4e-3
+
+    return jax.value_and_grad(action)(params)
+
+
 def online(digits: int) -> list[Row]:
     """The paper's whole online run from cold: tables, compilation and shuffling included."""
-    inputs, biases = examples(min(digits, 60_000), 74)
-
-    def train(gradient: str) -> Fit:
-        objective, start = GuideAction.build(biases, gradient=gradient), tj.Params.zeros(784, 74)
-        return fit(
-            KEY, start, objective, optax.sgd(1e-5), (inputs, biases), steps=digits, batch_size=1
-        )
-
-    times = {}
-    for name in ("compressed", "autodiff"):
+    data, start = examples(min(digits, 60_000), 74), tj.Params.zeros(784, 74)
+    objectives = {
+        name: partial(GuideAction.build, data[1], gradient=name)
+        for name in ("compressed", "autodiff")
+    } | {"autodiff, by hand": lambda: by_hand}
+    times, results = {}, {}
+    for name, build in objectives.items():
         jax.clear_caches()
-        times[name] = seconds(partial(train, name))
+        began = time.perf_counter()
+        params = fit(KEY, start, build(), optax.sgd(1e-5), data, steps=digits, batch_size=1).params
+        times[name], results[name] = time.perf_counter() - began, params
     return [
-        {
-            "gradient": name,
-            "digits": digits,
-            "seconds": t,
-            "times the default": t / times["compressed"],
-        }
-        for name, t in times.items()
+        {"gradient": name, "digits": digits, "seconds": times[name]}
+        | {"times the default": times[name] / times["compressed"]}
+        | {"disagreement": disagreement(results[name], results["autodiff"])}
+        for name in objectives
     ]
 
 

@@ -45,10 +45,8 @@ def test_compression_picks_its_rank_from_the_tolerance_and_keeps_to_it(x64):
     for tolerance in (1e-2, 1e-4, 1e-6):
         table = GuideAction.build(biases, tolerance=tolerance).table
         rows = np.asarray(table.lookup(biases))[..., 0]
-        rebuilt = rows @ np.linalg.lstsq(rows, paths)[0]
-        longest = np.linalg.norm(paths, axis=1).max()
-        assert tolerance / 30 < np.linalg.norm(rebuilt - paths, axis=1).max() / longest <= tolerance
-        np.testing.assert_allclose(rows @ rows.T, paths @ paths.T, atol=3 * tolerance * longest**2)
+        error = np.abs(rows @ rows.T - paths @ paths.T).max() / np.max(paths @ paths.T)
+        assert tolerance / 30 < error <= tolerance
         ranks.append(rows.shape[1])
     assert ranks[0] < ranks[1] < ranks[2] < 20
     assert np.isnan(table.lookup(jnp.array([[230.0]]))).all()

@@ -112,8 +112,8 @@ def in_kT(value: Array, physics: Physics) -> Array:
 
 def symmetric(couplings: Array) -> Array:
     """The symmetric matrix J with zero diagonal that the upper triangle stands for."""
-    upper = jnp.triu(couplings, 1)
-    return upper + upper.T
+    mirrored = jax.lax.optimization_barrier(couplings.T)  # on CPU, a fused transpose is slower
+    return jnp.triu(couplings, 1) + jnp.tril(mirrored, -1)
 
 
 def input_field(params: Params, inputs: Array) -> Array:

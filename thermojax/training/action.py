@@ -68,8 +68,8 @@ class GuideAction:
             clock: Observation time and step.
             gradient: `"autodiff"` differentiates the full action; `"analytic"` is Eqs. 8-10;
                 `"compressed"` is Eqs. 8-10 with the K steps reduced to a few functions of time.
-            tolerance: The largest error that compression may make in any guide path, relative
-                to the longest. It sets the rank.
+            tolerance: The largest error that compression may make in the sums Σ_k x_i x_j that
+                the gradient is built from, relative to the largest. It sets the rank.
         """
         if gradient not in GRADIENTS:
             raise ValueError(f"unknown gradient {gradient!r}: choose from {', '.join(GRADIENTS)}")

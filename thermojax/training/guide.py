@@ -62,8 +62,8 @@ class PathTable(NamedTuple):
         coefficients: `(biases, N or 1, rank)`, with one column if all units are alike.
         origin: The first bias in the table.
         spacing: The distance between its biases.
-        error: The largest error of any rebuilt path, in norm, relative to the longest path.
-            It is measured halfway between tabulated biases, where interpolation is worst.
+        error: A bound on the error of any Σ_k x_i x_j, relative to the largest such sum. It is
+            taken halfway between tabulated biases, where interpolation is worst.
     """
 
     coefficients: Array
@@ -98,11 +98,12 @@ def tabulate(biases: ArrayLike, physics: Physics, clock: Clock, tolerance: float
         exact = paths @ basis
         knots = exact[::2]
 
-        # The squared error at each rank: interpolation in the kept directions, all of the rest.
-        kept = np.cumsum(((knots[:-1] + knots[1:]) / 2 - exact[1::2]) ** 2, axis=-1)
-        dropped = np.cumsum(exact[1::2, :, ::-1] ** 2, axis=-1)[..., ::-1]
-        kept[..., :-1] += dropped[..., 1:]
-        errors = np.sqrt(kept.max(axis=(0, 1)) / dropped[..., 0].max())
+        # At each rank: the error of interpolating what is kept, and the length of what is dropped.
+        # The dropped part is orthogonal to the kept, so it enters a product only squared.
+        between = exact[1::2]
+        tails = np.cumsum(between[..., ::-1] ** 2, axis=-1).max(axis=(0, 1))[::-1]
+        slips = np.cumsum(((knots[:-1] + knots[1:]) / 2 - between) ** 2, axis=-1).max(axis=(0, 1))
+        errors = 2 * np.sqrt(slips / tails[0]) + np.append(tails[1:], 0) / tails[0]
         if (best := errors.min()) <= tolerance / 2:  # leave truncation its share
             rank = 1 + int(np.argmax(errors <= tolerance))
             parts = knots[..., :rank], grid[0], grid[2] - grid[0], errors[rank - 1]

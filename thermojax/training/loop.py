@@ -189,12 +189,12 @@ def _step(
     if problem.transform is not None:
         batch = problem.transform(keys[0], batch)
     loss, grads = problem.objective(keys[1], params, batch)
-    grads = _where(problem.mask, grads, optax.tree.zeros_like(grads))
-    updates, state = optimizer.update(grads, state, params)
-    moved = optax.apply_updates(params, updates)
+    zeros = optax.tree.zeros_like(params)
+    updates, state = optimizer.update(_where(problem.mask, grads, zeros), state, params)
+    moved = optax.apply_updates(params, _where(problem.mask, updates, zeros))
     if problem.linear is not None:
-        moved = stability.keep_bounded(moved, problem.linear)
-    return constrain((_where(problem.mask, moved, params), state, loss), mesh, split=False)
+        moved = _where(problem.mask, stability.keep_bounded(moved, problem.linear), params)
+    return constrain((moved, state, loss), mesh, split=False)
 
 
 def _step_keys(key: Array, first: ArrayLike, count: int) -> Array:
