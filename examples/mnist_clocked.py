@@ -19,7 +19,8 @@ from thermojax import figures, hardware, recipes
 def reproduce(args: argparse.Namespace, recipe: recipes.ActionRecipe, checkpoints: Path) -> None:
     keys = jax.random.split(jax.random.key(args.seed), 5)
     train, test = (tj.data.load("mnist", split, folder=args.data) for split in ("train", "test"))
-    test = test[::10] if args.quick else test
+    if args.quick:
+        train, test = train[:20_000], test[::10]
     options = {"checkpoints": checkpoints, "progress": True}
 
     # 64 hidden and 10 output units with every parameter zero; J2 = J4 = kT = μ = 1 and t_f = 0.2.
@@ -33,8 +34,9 @@ def reproduce(args: argparse.Namespace, recipe: recipes.ActionRecipe, checkpoint
     def watch(params: tj.Params) -> dict[str, float]:
         return {"top1": tj.evaluate(keys[1], replace(blank, params=params), test[:1000])["top1"]}
 
+    every = 8_000 if args.quick else 40_000
     student = recipes.train_student(
-        keys[2], blank, teacher, train, recipe, monitor=watch, **options
+        keys[2], blank, teacher, train, recipe, monitor=watch, report_every=every, **options
     )
     computer = replace(student.computer, training={**student.computer.training, "seed": args.seed})
 
@@ -97,8 +99,8 @@ def main() -> None:
 
     recipe = recipes.ActionRecipe()
     if args.quick:
-        teacher = replace(recipe.teacher, epochs=10)
-        recipe = replace(recipe, teacher=teacher, epochs=2, batch_size=20, learning_rate=3e-5)
+        teacher = replace(recipe.teacher, epochs=15, learning_rate=1.0)
+        recipe = replace(recipe, teacher=teacher, epochs=2, learning_rate=4e-5)
     settings = {"seed": args.seed, "recipe": asdict(recipe)}
     try:
         with recipes.run_folder(args.out, settings, overwrite=args.overwrite) as checkpoints:

@@ -188,3 +188,9 @@ for split, count in (("train", 6), ("test", 2)):
 """
     (tmp_path / "prepare.py").write_text(code)
     subprocess.run([sys.executable, tmp_path / "prepare.py", tmp_path], check=True)
+
+
+def test_the_longest_training_digit_sets_the_length(mnist):
+    scaling = data.Preprocessing.fit(data.load("mnist").inputs, images=True)
+    assert scaling.norm == pytest.approx(48.9, abs=0.05)
+    np.testing.assert_allclose(np.linalg.norm(scaling(mnist.inputs), axis=1), scaling.norm, 1e-5)

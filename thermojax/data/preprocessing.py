@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-_ROWS = 4096  # worked on at a time, in float64
+_ROWS = 128  # worked on at a time, in float64 and in cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Preprocessing:
         std = np.where(raw.max(axis) > raw.min(axis), std, np.maximum(np.abs(mean), 1))
         if not images:
             return cls(mean, std)
-        longest = max(np.linalg.norm((block - mean) / std, axis=1).max() for block in blocks)
+        longest = max(_lengths(block - mean).max() for block in blocks) / std
         return cls(float(mean), float(std), float(longest) or None)
 
     def __call__(self, raw: ArrayLike) -> np.ndarray:
@@ -47,9 +47,11 @@ class Preprocessing:
         rows = np.atleast_2d(raw)
         result = np.empty(rows.shape, np.float32)
         for i in range(0, len(rows), _ROWS):
-            u = (rows[i : i + _ROWS].astype(np.float64) - np.asarray(self.mean)) / self.std
+            u = rows[i : i + _ROWS].astype(np.float64)
+            u -= np.asarray(self.mean)
+            u /= np.asarray(self.std)
             if self.norm is not None:
-                length = np.linalg.norm(u, axis=-1, keepdims=True)
+                length = _lengths(u)[..., None]
                 u *= self.norm / np.where(length == 0, 1, length)
             result[i : i + _ROWS] = u
         return result.reshape(np.shape(raw))
@@ -57,3 +59,7 @@ class Preprocessing:
     def invert(self, u: ArrayLike) -> np.ndarray:
         """Undo the shift and the scale."""
         return np.asarray(u, np.float64) * np.asarray(self.std) + np.asarray(self.mean)
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.vecdot(rows, rows))

@@ -31,10 +31,11 @@ def guide_paths(
     [3.3, -3.3]
     """
     units, dtype = np.shape(biases)[-1], working_dtype(biases)
-    relay = Params(jnp.eye(units, dtype=dtype), *(jnp.zeros((units,) * n, dtype) for n in (2, 1)))
+    relay = np.eye(units), np.zeros((units, units)), np.zeros(units)  # each bias is an input
+    params = Params(*(jnp.asarray(array.astype(dtype)) for array in relay))
     cold = dataclasses.replace(physics, kT=0.0)
     path = simulate(
-        jax.random.key(0), relay, biases, physics=cold, clock=clock, save="path", noise="two-point"
+        jax.random.key(0), params, biases, physics=cold, clock=clock, save="path", noise="two-point"
     ).path
     assert path is not None
     return path
@@ -84,11 +85,11 @@ class PathTable(NamedTuple):
 
 def tabulate(biases: ArrayLike, physics: Physics, clock: Clock, tolerance: float) -> PathTable:
     """The table of lowest rank that covers `biases` with an error of at most `tolerance`."""
-    low, high = float(np.min(biases)), float(np.max(biases))
+    low, high = float(np.asarray(biases).min()), float(np.asarray(biases).max())
     margin = 1e-3 * (max(-low, high) or 1.0)
     alike = physics.potential is None and not any(np.ndim(a) for a in jax.tree.leaves(physics))
     columns, dtype = 1 if alike else np.shape(biases)[-1], working_dtype(biases)
-    size, best = 1024 if alike else 256, np.inf
+    size, best = 2048 if alike else 256, np.inf
     while best == np.inf or size * columns * clock.steps <= 2**25:
         grid = np.linspace(low - margin, high + margin, 2 * size - 1)
         tiled = jnp.asarray(np.tile(grid[:, None], (1, columns)), dtype)

@@ -156,15 +156,17 @@ def _pose(params: Any, objective: Objective, transform: Any, data: Any, mask: An
 def full_mask(params: Any, mask: Any) -> Any:
     """A boolean for every parameter. Couplings outside the upper triangle are never free."""
 
-    def expand(array: Array, allowed: Any) -> Array:
+    def expand(array: Array, allowed: Any) -> np.ndarray:
         if np.shape(allowed) not in ((), array.shape):
             raise ValueError(f"a mask of shape {np.shape(allowed)} does not fit {array.shape}")
-        return jnp.full(array.shape, allowed, bool)
+        return np.full(array.shape, allowed, bool)
 
     mask = jax.tree.map(
         expand, params, jax.tree.map(lambda _: True, params) if mask is None else mask
     )
-    return mask._replace(couplings=jnp.triu(mask[1], 1)) if isinstance(mask, Params) else mask
+    if isinstance(mask, Params):
+        mask = mask._replace(couplings=jnp.asarray(np.triu(mask.couplings, 1)))
+    return mask
 
 
 def _as_pytree(function: Any) -> Any:
