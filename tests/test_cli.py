@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -159,7 +160,7 @@ def test_a_killed_run_resumes_to_the_same_result(run, table, tmp_path):
         assert not (tmp_path / "computer.npz").exists()
     reached = step()
     progress = subprocess.run(command, check=True, capture_output=True, text=True).stderr
-    assert f" {reached}/" in progress
-    assert " 0/" not in progress
+    counts = [int(count) for count in re.findall(r"pathwise:.*? (\d+)/", progress)]
+    assert counts[0] == reached > 0
     np.testing.assert_array_equal(flat(tj.load(tmp_path).params), flat(tj.load(run).params))
     assert (tmp_path / "metrics.json").read_text() == (run / "metrics.json").read_text()

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,30 @@ def test_defaults_come_near_logistic_regression_on_columns_of_any_scale(method):
     )
     score = tj.evaluate(KEY, computer, held, trajectories=10)["single"]["top1"]
     assert score > baseline.score(held.inputs, held.targets) - 0.04
+
+
+def test_defaults_keep_the_sharp_boundaries_of_a_clean_table():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(2300, 10))
+    table = Dataset.from_arrays(inputs, (inputs @ rng.normal(size=(10, 5))).argmax(axis=1))
+    train, held = table[:300], table[300:]
+    baseline = LogisticRegression().fit(train.inputs, train.targets)
+    score = tj.evaluate(KEY, recipes.train(KEY, train).computer, held)["top1"]
+    assert score > baseline.score(held.inputs, held.targets) - 0.03
+
+
+def test_cross_validation_penalises_a_teacher_as_far_as_the_noise_calls_for():
+    x, noise = np.random.default_rng(0).normal(size=(2, 100, 5))
+    recipe = recipes.TeacherRecipe((16,), 600, 100, 0.02, optimizer="adamw")
+    for targets, best, worst in ((x[:, 0], 0.01, 100.0), (noise[:, 0], 100.0, 0.01)):
+        data = Dataset.from_arrays(x, targets, regression=True)
+        train = partial(recipes.train_teacher, KEY, recipes.untrained(data), data)
+        chosen, right, wrong = (
+            flat(train(replace(recipe, penalties=each)))
+            for each in ((0.01, 100.0), (best,), (worst,))
+        )
+        assert np.array_equal(chosen, right)
+        assert not np.allclose(chosen, wrong, atol=0.01)
 
 
 @pytest.mark.parametrize(("method", "least"), [("pathwise", 0.95), ("action", 0.85)])

@@ -245,6 +245,8 @@ def test_distillation_blends_the_teacher_into_the_labels():
     distil = training.Distil(jax.tree_util.Partial(jnp.log), weight=0.5, temperature=0.5)
     _, targets = distil(KEY, (jnp.array([[1.0, 2.0]]), jnp.array([0])))
     np.testing.assert_allclose(targets, [[0.6, 0.4]], rtol=1e-6)
+    _, values = distil(KEY, (jnp.exp(jnp.array([[3.0]])), jnp.array([1.0])))
+    np.testing.assert_allclose(values, [[2.0]], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

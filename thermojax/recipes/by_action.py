@@ -50,18 +50,11 @@ def train_student(
     objective = GuideAction.build(
         biases, physics=computer.physics, clock=computer.clock, gradient=recipe.gradient
     )
-    optimizer = optax.sgd(recipe.learning_rate * recipe.batch_size)
-    if (gain := input_gain(inputs)) > 1.1:
-        # Short inputs learn slowly, and the student would come to lean on its neighbours' guide
-        # states, which it lacks when it runs alone. Let them learn as fast as MNIST's do.
-        rates = Params(gain**2, 1.0, gain**2)  # type: ignore[arg-type]
-        faster = optax.stateless(lambda grads, _: jax.tree.map(jnp.multiply, grads, rates))
-        optimizer = optax.chain(faster, optimizer)
     result = fit(
         key,
         computer.params,
         objective,
-        optimizer,
+        _descent(recipe, inputs),
         (inputs, biases),
         steps=steps_for(recipe.epochs, len(inputs), recipe.batch_size),
         batch_size=recipe.batch_size,
@@ -71,3 +64,14 @@ def train_student(
     )
     student = finished(key, computer, result.params, dataset, "action", recipe)
     return Trained(student, result.history, teacher)
+
+
+def _descent(recipe: ActionRecipe, inputs: np.ndarray) -> optax.GradientTransformation:
+    # Short inputs learn slowly, and the student would come to lean on its neighbours' guide
+    # states, which it lacks when it runs alone. Let them learn as fast as MNIST's do.
+    boost = gain**2 if (gain := input_gain(inputs)) > 1.1 else 1.0
+    rates = Params(boost, recipe.coupling_rate, boost)  # type: ignore[arg-type]
+    return optax.chain(
+        optax.stateless(lambda grads, _: jax.tree.map(jnp.multiply, grads, rates)),
+        optax.sgd(recipe.learning_rate * recipe.batch_size),
+    )

@@ -23,7 +23,7 @@ from thermojax.training import (
     fit,
     squared_error,
 )
-from thermojax.training.loop import full_mask
+from thermojax.training.loop import Transform, full_mask
 from thermojax.training.optimizer import typical_length
 
 
@@ -59,7 +59,9 @@ def train_pathwise(
     if recipe.fine_epochs:
         fine = replace(coarse, clock=computer.clock)
         stages.append(("fine", fine, recipe.fine_epochs, recipe.learning_rate / 10))
-    transform = Distil(teacher, augment=recipe.augment) if teacher else recipe.augment
+    transform: Transform | None = recipe.augment
+    if teacher:
+        transform = Distil(teacher, recipe.teacher_weight, recipe.teacher_temperature, transform)
 
     history: list[dict[str, float]] = []
     for (name, objective, epochs, rate), stage_key in zip(stages, stage_keys, strict=False):

@@ -43,15 +43,10 @@ def _pathwise(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:
         heat_budget=heat_budget,
     )
     if len(shape) != 2 or min(shape) < 20:
-        scarce = _scarcity(dataset)  # then keep the couplings small
-        return replace(
-            recipe,
-            blur=0.0,
-            augment=_noise(dataset),
-            weight_decay=0.03 + 0.4 * scarce,
-            scale=5 - 2 * scarce,
-            coupling_rate=recipe.coupling_rate / (1 + 2 * scarce),
-        )
+        # A small table would be memorised. Learn it from a teacher that labels jittered rows.
+        teacher = _table_teacher(dataset, (64,), "relu") if rows <= 20_000 else None
+        recipe = replace(recipe, teacher=teacher, teacher_weight=1.0, teacher_temperature=0.5)
+        return replace(recipe, blur=0.0, augment=_noise(dataset))
     shifts = Augment((shape[0], shape[1]), shift=1.0, rotation=0, stretch=0, share=0.7 * size)
     return replace(recipe, blur=size**0.5, augment=shifts)
 
@@ -60,27 +55,40 @@ def _action(dataset: Dataset, hidden: int) -> ActionRecipe:
     if hidden < 2:
         raise ValueError("the action method needs at least 2 hidden units for its teacher's layers")
     rows, layers = len(dataset), (hidden - hidden // 2, hidden // 2)
-    teacher = TeacherRecipe(layers, _epochs(rows, 3000 * 256, 300, 1.8e7))
-    if dataset.schema.image_shape is None:
-        teacher = replace(teacher, augment=_noise(dataset))
-    if dataset.schema.class_names is None:
-        teacher = replace(teacher, optimizer="adamw", learning_rate=0.01)
-    return ActionRecipe(teacher, _epochs(rows, 200_000, 16.5, 990_000))
+    epochs = _epochs(rows, 200_000, 16.5, 990_000)
+    if dataset.schema.image_shape and dataset.schema.class_names:
+        return ActionRecipe(TeacherRecipe(layers, _epochs(rows, 3000 * 256, 300, 1.8e7)), epochs)
+    # A smooth teacher's units are much alike, and a student's would learn to copy each other.
+    coupling_rate = 0.05 if dataset.schema.class_names else 1.0
+    return ActionRecipe(
+        _table_teacher(dataset, layers, "tanh"), epochs, coupling_rate=coupling_rate
+    )
 
 
 def _epochs(rows: int, fewest_examples: float, usual: float, most_examples: float) -> float:
     return max(fewest_examples, min(usual * rows, most_examples)) / rows
 
 
-def _scarcity(dataset: Dataset) -> float:
-    """1 with 30 rows a column or fewer, and falling to 0 with more."""
-    return min(30 * dataset.schema.inputs / len(dataset), 1.0)
+def _table_teacher(dataset: Dataset, hidden: tuple[int, ...], activation: str) -> TeacherRecipe:
+    """A network that is as smooth as the table's noise calls for."""
+    return TeacherRecipe(
+        hidden,
+        _epochs(len(dataset), 800 * 64, 30, 1e6),
+        batch_size=64,
+        learning_rate=0.02,
+        weight_decay=0.0,
+        optimizer="adamw",
+        activation=activation,
+        input_length=dataset.schema.inputs**0.5,
+        init_gain=1.0,
+        penalties=(0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0),
+    )
 
 
 def _noise(dataset: Dataset) -> InputNoise:
-    """Noise about as wide as the gaps between rows, and less with many rows a column."""
+    """Noise about as wide as the gaps between rows, and less with over 30 rows a column."""
     rows, columns = dataset.inputs.shape
     sample = dataset.inputs[:: math.ceil(rows / 1000)]
     distances = squareform(pdist(Preprocessing.fit(sample)(sample)))
     gap = np.median(np.where(distances > 0, distances, np.inf).min(axis=1)) / columns**0.5
-    return InputNoise(round(float(min(1.3 * gap, 0.8 * _scarcity(dataset))), 3))
+    return InputNoise(round(float(min(gap, 0.8, 0.8 * 30 * columns / rows)), 3))

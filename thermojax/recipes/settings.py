@@ -21,6 +21,8 @@ class TeacherRecipe:
         input_length: The typical length that its inputs are scaled to.
         init_gain: The deviation of the starting weights, times √fan-in.
         augment: Distortions of its training inputs.
+        penalties: Candidates for α, in a penalty of α/2 × the squared weights on the loss summed
+            over all rows. Cross-validation picks one.
     """
 
     hidden: tuple[int, ...] = (32, 32)
@@ -33,6 +35,7 @@ class TeacherRecipe:
     input_length: float = 1.5
     init_gain: float = 2.0
     augment: Augment | InputNoise | None = None
+    penalties: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class ActionRecipe:
         epochs: Class-balanced passes; a pass has as many trajectories as the data have rows.
         batch_size: Trajectories per update. Their gradients add up.
         learning_rate: α in Eqs. 6-7.
+        coupling_rate: The step of the couplings between units, relative to α.
         guide_scale: c in b⁰ = −c·A.
         gradient: As in `GuideAction.build`.
     """
@@ -52,6 +56,7 @@ class ActionRecipe:
     epochs: float = 16.5
     batch_size: int = 1
     learning_rate: float = 1e-5
+    coupling_rate: float = 1.0
     guide_scale: float = 220.0
     gradient: str = "compressed"
 
@@ -75,6 +80,8 @@ class PathwiseRecipe:
         fine_epochs: Further passes, at a tenth of the learning rate, on the computer's own clock.
         augment: Distortions of the training inputs.
         teacher: A network to train first and distil from.
+        teacher_weight: As `weight` in `Distil`.
+        teacher_temperature: As `temperature` in `Distil`.
         imperfections: A production line to anticipate. The result obeys its bits and range.
     """
 
@@ -92,6 +99,8 @@ class PathwiseRecipe:
     fine_epochs: float = 0
     augment: Augment | InputNoise | None = None
     teacher: TeacherRecipe | None = None
+    teacher_weight: float = 0.8
+    teacher_temperature: float = 2.0
     imperfections: Imperfections | None = None
 
 

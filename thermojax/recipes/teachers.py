@@ -1,9 +1,14 @@
 """Training the digital network."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import jax
+import numpy as np
 import optax
 from jax import Array
 from jax.sharding import Mesh
+from tqdm.auto import tqdm
 
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
@@ -27,7 +32,7 @@ def train_teacher(
     """A network with the `computer`'s inputs and outputs. Options are as in `train`."""
     inputs, targets = examples(computer, dataset)
     starting, training = jax.random.split(key)
-    teacher = Teacher.init(
+    blank = Teacher.init(
         starting,
         (computer.schema.inputs, *recipe.hidden, computer.outputs),
         activation=getattr(jax.nn, recipe.activation),
@@ -35,24 +40,43 @@ def train_teacher(
         init_gain=recipe.init_gain,
     )
     steps = steps_for(recipe.epochs, len(inputs), recipe.batch_size)
+    optimizer = _optimizer(recipe, steps)
+    loss = squared_error if computer.readout else CrossEntropy(computer.outputs, scale=1.0)
+
+    def train(rows: Any, penalty: float | None, **options: Any) -> Teacher:
+        data = inputs[rows], targets[rows]
+        objective = Supervised(loss, None if penalty is None else penalty / len(data[0]))
+        options |= {"steps": steps, "batch_size": recipe.batch_size, "transform": recipe.augment}
+        return fit(training, blank, objective, optimizer, data, mesh=mesh, **options).params
+
+    def held_out_loss(penalty: float) -> float:
+        return sum(
+            float(loss(train(kept, penalty, report_every=steps)(inputs[held]), targets[held]))
+            for kept, held in _folds(len(inputs))
+        )
+
+    penalty = recipe.penalties[0] if recipe.penalties else None
+    if len(recipe.penalties) > 1:
+        trials = tqdm(recipe.penalties, desc="cross-validation", disable=not progress)
+        penalty = min(trials, key=held_out_loss)
+    return train(slice(None), penalty, **stage("teacher", checkpoints, progress))
+
+
+def _optimizer(recipe: TeacherRecipe, steps: int) -> optax.GradientTransformation:
     if recipe.optimizer == "sgd":
         decay = optax.add_decayed_weights(recipe.weight_decay)
-        optimizer = optax.chain(decay, optax.sgd(recipe.learning_rate))
-    elif recipe.optimizer == "adamw":
-        schedule = cosine(recipe.learning_rate, steps)
-        optimizer = optax.adamw(schedule, weight_decay=recipe.weight_decay)
-    else:
-        raise ValueError(f"unknown optimizer {recipe.optimizer!r}: choose from sgd, adamw")
-    loss = squared_error if computer.readout else CrossEntropy(computer.outputs, scale=1.0)
-    return fit(
-        training,
-        teacher,
-        Supervised(loss),
-        optimizer,
-        (inputs, targets),
-        steps=steps,
-        batch_size=recipe.batch_size,
-        transform=recipe.augment,
-        mesh=mesh,
-        **stage("teacher", checkpoints, progress),
-    ).params
+        return optax.chain(decay, optax.sgd(recipe.learning_rate))
+    if recipe.optimizer == "adamw":
+        return optax.adamw(cosine(recipe.learning_rate, steps), weight_decay=recipe.weight_decay)
+    raise ValueError(f"unknown optimizer {recipe.optimizer!r}: choose from sgd, adamw")
+
+
+def _folds(rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows to keep and to hold out, for five folds or as many as hold out 1,000 rows in all.
+
+    The folds are of one size, so that they share one compiled program.
+    """
+    order, size = np.random.default_rng(0).permutation(rows), rows // 5
+    for start in range(0, min(5 * size, 1000), max(size, 1)):
+        rolled = np.roll(order, -start)
+        yield rolled[size:], rolled[:size]

@@ -43,8 +43,6 @@ def train(
     if recipe.teacher is None:
         assert not isinstance(recipe, ActionRecipe)
         return train_pathwise(learning, computer, None, dataset, recipe, **shared, **options)
-    if computer.readout and not isinstance(recipe, ActionRecipe):
-        raise ValueError("distillation blends class probabilities, so is not for regression")
     teacher = train_teacher(
         teaching, computer, dataset, recipe.teacher, mesh=options.get("mesh"), **shared
     )

@@ -87,26 +87,41 @@ class Teacher:
         return sum(a * b for a, b in itertools.pairwise(self.sizes))
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Supervised:
-    """The objective that trains a `Teacher` on batches `(inputs, targets)`."""
+    """The objective that trains a `Teacher` on batches `(inputs, targets)`.
 
-    loss: Callable[[Array, Any], Array]
+    A `penalty` adds this × half the sum of the squared weights to the loss.
+    """
+
+    loss: Callable[[Array, Any], Array] = field(metadata=STATIC)
+    penalty: float | None = None
 
     def __call__(self, key: Array, teacher: Teacher, batch: Any) -> tuple[Array, Teacher]:
-        inputs, targets = batch
-        return jax.value_and_grad(lambda network: self.loss(network(inputs), targets))(teacher)
+        return jax.value_and_grad(self._value)(teacher, *batch)
+
+    def _value(self, teacher: Teacher, inputs: Array, targets: Any) -> Array:
+        value = self.loss(teacher(inputs), targets)
+        if self.penalty is not None:
+            layers = teacher.variables["params"].values()
+            value += self.penalty / 2 * sum(jnp.sum(layer["kernel"] ** 2) for layer in layers)
+        return value
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Distil:
-    """A `transform` that blends a teacher's class probabilities into the labels of a batch.
+    """A `transform` that blends a teacher's answers into the targets of a batch.
+
+    Integer labels become class probabilities. Regression targets stay numbers.
 
     Attributes:
-        teacher: Returns logits. A `Teacher`, or a `jax.tree_util.Partial` of your own network.
+        teacher: Returns logits, or regression values. A `Teacher`, or a `jax.tree_util.Partial`
+            of your own network.
         weight: The teacher's share of the blend.
-        temperature: Divides the logits. Above 1 it brings out the runners-up.
+        temperature: Divides the logits. Above 1 it brings out the runners-up, and below 1 it
+            makes the teacher decisive.
         augment: A transform to apply first, so that the teacher sees what the student sees.
     """
 
@@ -116,7 +131,9 @@ class Distil:
     augment: Callable[[Array, Any], Any] | None = field(default=None, metadata=STATIC)
 
     def __call__(self, key: Array, batch: Any) -> tuple[Array, Array]:
-        inputs, labels = self.augment(key, batch) if self.augment else batch
-        soft = jax.nn.softmax(self.teacher(inputs) / self.temperature)
-        hard = jax.nn.one_hot(labels, soft.shape[-1], dtype=soft.dtype)
-        return inputs, self.weight * soft + (1 - self.weight) * hard
+        inputs, targets = self.augment(key, batch) if self.augment else batch
+        taught = self.teacher(inputs)
+        if jnp.issubdtype(targets.dtype, jnp.integer):
+            taught = jax.nn.softmax(taught / self.temperature)
+            targets = jax.nn.one_hot(targets, taught.shape[-1], dtype=taught.dtype)
+        return inputs, self.weight * taught + (1 - self.weight) * targets.reshape(taught.shape)
