@@ -56,3 +56,14 @@ def test_averaging_and_waiting_raise_accuracy_as_gaussian_noise_predicts():
     assert matches(early, 0.25)
     assert matches(late, 2)
     assert not matches(result["top1"], 3)
+
+
+def test_mistaken_arguments_are_named(iris):
+    computer = tj.recipes.untrained(iris)
+    assert tj.evaluate(KEY, computer, iris[149])["confusion"][2].count(1) == 1
+    with pytest.raises(TypeError, match="from_arrays"):
+        tj.evaluate(KEY, computer, (iris.inputs, iris.targets))
+    with pytest.raises(ValueError, match="top must be at least 1"):
+        tj.evaluate(KEY, computer, iris, top=(0,))
+    with pytest.raises(TypeError, match=r"must be a thermojax\.Params"):
+        tj.simulate(KEY, tuple(computer.params), iris.inputs)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from thermojax.data.dataset import Dataset, Schema, check_finite
+from thermojax.data.dataset import Dataset, Schema, check_dataset, check_finite
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Params, Physics, check_shapes
@@ -106,6 +106,7 @@ class Computer:
 
     def targets(self, dataset: Dataset) -> np.ndarray:
         """A data set's targets in this computer's terms: output indices, or output positions."""
+        check_dataset(dataset)
         mine, theirs = self.schema.class_names, dataset.schema.class_names
         if self.readout and dataset.answers.shape[1:] == (self.outputs,):
             return self.readout(dataset.answers)

@@ -55,11 +55,11 @@ def evaluate(
     targets = computer.targets(dataset)
     if not len(dataset):
         raise ValueError("there are no rows to evaluate on")
+    if min(top, default=1) < 1:
+        raise ValueError(f"each K in top must be at least 1, unlike {min(top)}")
     outputs, heat = computer.sample(key, dataset.inputs, trajectories, **options)
-    mean, result = (
-        outputs.mean(axis=0),
-        dict[str, Any](rows=len(dataset), trajectories=trajectories),
-    )
+    mean = outputs.mean(axis=0)
+    result: dict[str, Any] = {"rows": len(dataset), "trajectories": trajectories}
 
     def scores(x: np.ndarray) -> dict[str, Any]:
         if computer.readout is None:

@@ -77,7 +77,8 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.inputs)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Dataset":
+    def __getitem__(self, rows: int | slice | np.ndarray) -> "Dataset":
+        rows = np.array([rows]) if isinstance(rows, int | np.integer) else rows
         targets = None if self.targets is None else self.targets[rows]
         return Dataset(self.inputs[rows], targets, self.schema)
 
@@ -98,6 +99,14 @@ class Dataset:
             members = rng.permutation(np.flatnonzero(groups == group))
             held[members[: min(round(fraction * len(members)), len(members) - 1)]] = True
         return self[~held], self[held]
+
+
+def check_dataset(dataset: object) -> None:
+    if not isinstance(dataset, Dataset):
+        raise TypeError(
+            f"expected a Dataset, not a {type(dataset).__name__}: "
+            "make one with thermojax.data.load or Dataset.from_arrays(inputs, targets)"
+        )
 
 
 def _numbers(values: ArrayLike, what: str) -> np.ndarray:

@@ -87,7 +87,9 @@ def _check_constants(physics: Physics) -> None:
 
 
 def check_shapes(params: Params, physics: Physics, inputs: ArrayLike | None = None) -> None:
-    """Raise a ValueError unless parameters, physics and inputs describe the same computer."""
+    """Raise an error unless parameters, physics and inputs describe the same computer."""
+    if not isinstance(params, Params):
+        raise TypeError(f"params must be a thermojax.Params, not a {type(params).__name__}")
     w, j, b = (np.shape(array) for array in params)
     if len(w) != 2 or j != (w[1], w[1]) or b != (w[1],):
         raise ValueError(f"Params must have shapes (inputs, N), (N, N), (N,), not {w}, {j}, {b}")

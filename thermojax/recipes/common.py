@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from thermojax.computer import Computer
-from thermojax.data.dataset import Dataset
+from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import PathLike, to_json
 from thermojax.metrics import evaluate
@@ -33,6 +33,7 @@ def untrained(
     dataset: Dataset, hidden: int = 64, *, physics: Physics = Physics(), clock: Clock = Clock()
 ) -> Computer:
     """A computer with all parameters zero, sized for the data, with preprocessing fitted to it."""
+    check_dataset(dataset)
     schema, targets, readout = dataset.schema, dataset.answers, None
     if hidden < 0:
         raise ValueError(f"the number of hidden units cannot be {hidden}")
