@@ -12,6 +12,8 @@ from thermojax.figures.style import BLUE, GREEN, GREY, RED, SIGNED, canvas
 from thermojax.recipes import Trained, guide_biases
 from thermojax.training import Teacher, guide_paths
 
+_HISTOGRAM = {"density": True, "log": True, "histtype": "stepfilled"}
+
 
 def paper_figures(key: Array, student: Trained, train: Dataset, test: Dataset) -> dict[str, Figure]:
     """The panels by name, for an image classifier from `train_student`."""
@@ -125,7 +127,7 @@ def _couplings(computer: Computer) -> Figure:
     w, j, b = map(np.asarray, computer.params)
     values = np.concatenate([w.ravel(), j[np.triu_indices(len(j), 1)], b]) / computer.physics.kT
     with canvas(4.2, 2.9) as (figure, ax):
-        ax.hist(values, 150, density=True, log=True, histtype="stepfilled")
+        ax.hist(values, 150, **_HISTOGRAM)
         ax.set(xlabel=r"parameter $\theta_i$ ($k_\mathrm{B}T$)", ylabel=r"$P(\theta_i)$")
         ax.set_title(f"{len(values):,} couplings and biases")
     return figure
@@ -139,16 +141,7 @@ def _heat(key: Array, computer: Computer, over_test: np.ndarray, raw: np.ndarray
             (over_one, 30, BLUE, f"one digit, {len(over_test):,} times"),
         ):
             values = np.asarray(heat) / computer.physics.kT
-            ax.hist(
-                values,
-                bins,
-                density=True,
-                log=True,
-                histtype="stepfilled",
-                color=colour,
-                ec=colour,
-                label=label,
-            )
+            ax.hist(values, bins, **_HISTOGRAM, color=colour, ec=colour, label=label)
         ax.set(xlabel=r"heat $Q$ ($k_\mathrm{B}T$)", ylabel="$P(Q)$")
         ax.locator_params(axis="x", nbins=5)
         figure.legend(loc="outside upper center", ncols=2)

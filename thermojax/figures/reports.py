@@ -21,10 +21,8 @@ def learning_curve(history: Sequence[Mapping[str, float]], batch_size: int = 1) 
     """The loss against the number of training trajectories, and `top1` if it was monitored."""
     seen = [batch_size * row["step"] for row in history]
     monitored = "top1" in history[0]
-    with canvas(4.2, 2.2 + 1.6 * monitored, 1 + monitored, 1, sharex=True, squeeze=False) as (
-        figure,
-        axes,
-    ):
+    height, rows = (3.8, 2) if monitored else (2.2, 1)
+    with canvas(4.2, height, rows, 1, sharex=True, squeeze=False) as (figure, axes):
         axes[0, 0].plot(seen, [row["loss"] for row in history], ".-")
         axes[0, 0].set(ylabel="loss")
         if monitored:
@@ -96,9 +94,8 @@ def stress_curves(report: Mapping[str, Any]) -> Figure:
     ]
     columns = min(len(groups), 5)
     rows = math.ceil(len(groups) / columns)
-    with canvas(
-        1.5 + 2.3 * columns, 0.7 + 2.1 * rows, rows, columns, sharey=True, squeeze=False
-    ) as (figure, axes):
+    size = 1.5 + 2.3 * columns, 0.7 + 2.1 * rows
+    with canvas(*size, rows, columns, sharey=True, squeeze=False) as (figure, axes):
         for ax, (name, results) in zip(axes.flat, groups, strict=False):
             cases = [report["perfect"], *results]
             ax.axhline(report["threshold"], color=GREY, ls=":", label="yield threshold")
@@ -115,9 +112,6 @@ def stress_curves(report: Mapping[str, Any]) -> Figure:
             heat.tick_params(colors=RED, right=last, labelright=last)
         for ax in axes.flat[len(groups) :]:
             ax.axis("off")
-        figure.legend(
-            *axes[0, 0].get_legend_handles_labels(),
-            loc="outside upper center",
-            ncols=min(columns, 3),
-        )
+        entries = axes[0, 0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside upper center", ncols=min(columns, 3))
     return figure

@@ -13,14 +13,8 @@ from matplotlib.rcsetup import cycler
 from thermojax import files
 
 # Okabe and Ito's colours, which stay apart in colour-blind eyes.
-BLUE, RED, GREEN, ORANGE, PINK, GREY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#999999",
-)
+BLUE, RED, GREEN = "#0072B2", "#D55E00", "#009E73"
+ORANGE, PINK, GREY = "#E69F00", "#CC79A7", "#999999"
 SIGNED = "RdBu"  # blue is positive, as in the paper
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, GREY]),

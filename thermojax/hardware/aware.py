@@ -31,10 +31,9 @@ class DeviceAware:
         making, timing, running = jax.random.split(key, 3)
         chip = fabricate(making, self.imperfections, params, self.physics)
         changes: dict[str, Any] = {"physics": chip.jittered(timing)}
-        if self.imperfections.readout_noise is not None and hasattr(
-            self.objective, "readout_noise"
-        ):
-            changes["readout_noise"] = self.imperfections.readout_noise
+        blur = self.imperfections.readout_noise
+        if blur is not None and hasattr(self.objective, "readout_noise"):
+            changes["readout_noise"] = blur
         actual, pull_back = jax.vjp(chip.program, params)
         loss, grads = dataclasses.replace(self.objective, **changes)(running, actual, batch)
         return loss, pull_back(grads)[0]

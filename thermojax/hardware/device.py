@@ -143,9 +143,9 @@ def fabricate(
 
     def intact(chance: float | None, shape: tuple[int, ...]) -> Array:
         each = next(keys)
-        return (
-            jnp.ones(shape) if chance is None else 1.0 * (jax.random.uniform(each, shape) >= chance)
-        )
+        if chance is None:
+            return jnp.ones(shape)
+        return 1.0 * (jax.random.uniform(each, shape) >= chance)
 
     alive = intact(flaws.dead_units, units)
     w, j = (
