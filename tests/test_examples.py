@@ -32,7 +32,7 @@ def example(tmp_path, monkeypatch, capsys):
 def test_the_papers_example(example, mnist, tmp_path):
     assert "the paper" in example("mnist_clocked.py", "--quick", "--out", "out")
     metrics = json.loads((tmp_path / "out" / "metrics.json").read_text())
-    assert metrics["teacher_top1"] > metrics["top1"] > 0.85
+    assert metrics["teacher_top1"] > metrics["top1"] > 0.88
     assert metrics["advantage"] > 1e7
     assert len(list(tmp_path.glob("out/fig*.png"))) == 8
     assert tj.load(tmp_path / "out").training["rows"] == 20_000

@@ -52,7 +52,7 @@ def test_cross_validation_penalises_a_teacher_as_far_as_the_noise_calls_for():
         assert not np.allclose(chosen, wrong, atol=0.01)
 
 
-@pytest.mark.parametrize(("method", "least"), [("pathwise", 0.95), ("action", 0.85)])
+@pytest.mark.parametrize(("method", "least"), [("pathwise", 0.95), ("action", 0.9)])
 def test_regression_with_two_outputs_in_their_own_units(method, least):
     x = np.random.default_rng(0).uniform(-1, 1, (500, 2))
     targets = np.column_stack([1000 + 50 * x[:, 0], 1e-3 * (x[:, 0] - x[:, 1])])
