@@ -51,10 +51,11 @@ def compare(units: int, steps: int, batch: int) -> list[Row]:
             "scratch, MB": program.memory_analysis().temp_size_in_bytes / 1e6,
         }
     times = race(calls, rounds=20)
+    grads = {name: call()[1] for name, call in calls.items()}
     return [
         {"units": units, "steps": steps, "batch": batch, "gradient": name}
         | {"µs a digit": 1e6 * times[name] / batch, **rows[name]}
-        | {"disagreement": disagreement(calls[name]()[1], calls["autodiff"]()[1])}
+        | {"disagreement": disagreement(grads[name], grads["autodiff"])}
         for name in GRADIENTS
     ]
 

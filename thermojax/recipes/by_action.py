@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -16,7 +15,7 @@ from thermojax.recipes.common import Trained, examples, finished, stage, steps_f
 from thermojax.recipes.settings import ActionRecipe
 from thermojax.training import GuideAction, Teacher, fit
 from thermojax.training.guide import biases_to_reach
-from thermojax.training.optimizer import input_gain
+from thermojax.training.optimizer import input_gain, scale_each
 
 
 def guide_biases(computer: Computer, teacher: Teacher, inputs: np.ndarray, scale: float) -> Array:
@@ -71,7 +70,4 @@ def _descent(recipe: ActionRecipe, inputs: np.ndarray) -> optax.GradientTransfor
     # states, which it lacks when it runs alone. Let them learn as fast as MNIST's do.
     boost = gain**2 if (gain := input_gain(inputs)) > 1.1 else 1.0
     rates = Params(boost, recipe.coupling_rate, boost)  # type: ignore[arg-type]
-    return optax.chain(
-        optax.stateless(lambda grads, _: jax.tree.map(jnp.multiply, grads, rates)),
-        optax.sgd(recipe.learning_rate * recipe.batch_size),
-    )
+    return optax.chain(scale_each(rates), optax.sgd(recipe.learning_rate * recipe.batch_size))

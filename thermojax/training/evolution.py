@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from thermojax.physics.potential import Params
 from thermojax.training.loop import fit, full_mask
+from thermojax.training.optimizer import scale_each
 
 Device = Callable[[Params, np.ndarray], ArrayLike]
 
@@ -108,7 +109,7 @@ def retrain(
         raise ValueError("nothing can be tuned: tunable is all False, or sigma is not positive")
     optimizer = optax.chain(
         optax.adam(optax.cosine_decay_schedule(learning_rate, max(generations, 1))),
-        optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, scale)),
+        scale_each(scale),
     )
     objective = _Evolution(device, loss, scale, population // 2)
     result = fit(

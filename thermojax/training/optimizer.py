@@ -16,6 +16,11 @@ def _each(function: Callable[[Params], Params]) -> optax.GradientTransformation:
     return optax.stateless(lambda updates, _: function(updates))  # type: ignore[arg-type]
 
 
+def scale_each(factors: Params) -> optax.GradientTransformation:
+    """Multiply each array of the updates by its own factor."""
+    return _each(lambda updates: jax.tree.map(jnp.multiply, updates, factors))
+
+
 def coupling_optimizer(
     learning_rate: optax.ScalarOrSchedule,
     inputs: ArrayLike,
