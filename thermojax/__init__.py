@@ -9,32 +9,48 @@ from types import ModuleType
 
 from thermojax import data
 from thermojax.computer import Computer
-from thermojax.metrics import accuracy_over_time, evaluate
-from thermojax.physics import topology
-from thermojax.physics.action import action, action_grad
+from thermojax.generator import Generated, Generator, Stage
+from thermojax.metrics import accuracy_over_time, evaluate, with_probabilities
+from thermojax.physics import protocols, topology
+from thermojax.physics.action import action, action_grad, driven_action, entropy_production
+from thermojax.physics.bonds import Bonds
 from thermojax.physics.clock import Clock
+from thermojax.physics.drive import drive
 from thermojax.physics.potential import Params, Physics, energy
 from thermojax.physics.simulate import Run, simulate
 from thermojax.physics.stability import DivergenceError
+from thermojax.physics.stepping import Driven
+from thermojax.physics.stream import stream
 from thermojax.storage import load, save
 
 __all__ = [
+    "Bonds",
     "Clock",
     "Computer",
     "DivergenceError",
+    "Driven",
+    "Generated",
+    "Generator",
     "Params",
     "Physics",
     "Run",
+    "Stage",
     "accuracy_over_time",
     "action",
     "action_grad",
     "data",
+    "drive",
+    "driven_action",
     "energy",
+    "entropy_production",
     "evaluate",
     "load",
+    "protocols",
     "save",
     "simulate",
+    "stream",
     "topology",
+    "with_probabilities",
 ]
 
 

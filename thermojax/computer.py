@@ -1,18 +1,28 @@
 """A trained computer, with all that it takes to go from raw data to an answer."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.data.dataset import Dataset, Schema, check_dataset, check_finite
+from thermojax import data
+from thermojax.data.dataset import Dataset, Schema, check_dataset, check_finite, is_frame
 from thermojax.data.preprocessing import Preprocessing
+from thermojax.files import Json
+from thermojax.generator import TAKES_NO_DATA, Generator
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics, check_shapes
+from thermojax.physics.potential import Params, Physics, check_shapes, input_count
+from thermojax.physics.rescaling import speed_up
+from thermojax.physics.shapes import Key
 from thermojax.physics.simulate import Run, simulate
+from thermojax.physics.stepping import Driven
+from thermojax.physics.stream import Fade, checked_fade, stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,11 @@ class Computer:
         readout: For regression, from targets to output positions; None for a classifier.
         schema: Names of classes and columns. By default the classes are "0", "1", ...
         training: How it was trained, as plain JSON values.
+        fade: For a computer that is never reset, how one input gives way to the next, as in
+            `thermojax.stream`. Its clock's duration is then the period. None for one that starts
+            each answer from x = 0.
+        softmax_scales: What turns outputs into `probabilities`, for one trajectory and for ten.
+            `thermojax.with_probabilities` measures them.
     """
 
     params: Params
@@ -39,11 +54,13 @@ class Computer:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     readout: Preprocessing | None = None
     schema: Schema = Schema(inputs=0)  # noqa: RUF009  (filled in below)
-    training: dict[str, Any] = field(default_factory=dict)
+    training: Json = field(default_factory=dict)
+    fade: Fade | None = None
+    softmax_scales: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_shapes(self.params, self.physics)
-        inputs, units = self.params.input_couplings.shape
+        inputs, units = input_count(self.params), len(self.params.biases)
         if not isinstance(self.outputs, int | np.integer) or not 1 <= self.outputs <= units:
             raise ValueError(f"outputs must be a count from 1 to {units}, not {self.outputs!r}")
         names = None if self.readout else tuple(map(str, range(self.outputs)))
@@ -57,13 +74,21 @@ class Computer:
         for scaling, width in ((self.preprocessing, inputs), (self.readout, self.outputs)):
             if scaling and {np.shape(scaling.mean), np.shape(scaling.std)} - {(), (width,)}:
                 raise ValueError(f"a mean or std must be one number, or {width} of them")
+        if self.fade is not None:
+            object.__setattr__(self, "fade", checked_fade(self.fade))
+        scales = self.softmax_scales
+        if scales is not None and not (len(scales) == 2 and all(0 < s < np.inf for s in scales)):
+            raise ValueError(f"softmax_scales must be two positive numbers, not {scales}")
 
     def __repr__(self) -> str:
-        hidden = len(self.params.biases) - self.outputs
-        return f"<Computer: {self.schema.inputs} inputs, {hidden} hidden, {self.outputs} outputs>"
+        hidden, kind = len(self.params.biases) - self.outputs, ", stream" * bool(self.fade)
+        sizes = f"{self.schema.inputs} inputs, {hidden} hidden, {self.outputs} outputs"
+        return f"<Computer: {sizes}{kind}>"
 
-    def inputs(self, raw: ArrayLike) -> np.ndarray:
-        """Check, flatten and preprocess one raw example or a batch."""
+    def inputs(self, raw: ArrayLike) -> Float[np.ndarray, "... inputs"]:
+        """Check, flatten and preprocess one raw example, a batch, or a data frame."""
+        if is_frame(raw) and self.schema.columns:
+            raw = data.load(raw, like=self.schema, labelled=False).inputs
         raw, width = np.asarray(raw), self.schema.inputs
         if raw.ndim > 1 and raw.shape[-1] != width:
             if np.prod(raw.shape[1:]) == width:
@@ -71,38 +96,97 @@ class Computer:
             elif raw.size == width and self.schema.image_shape in (None, raw.shape):
                 raw = raw.ravel()
         if raw.ndim > 2 or raw.shape[-1:] != (width,):
-            raise ValueError(f"the computer has {width} inputs, but got shape {raw.shape}")
+            raise ValueError(
+                f"the computer has {width} inputs, but got shape {raw.shape}: "
+                "read files with thermojax.data.load(..., like=computer.schema)"
+            )
         check_finite(np.atleast_2d(raw), "inputs")
         fractions = raw.dtype.kind == "f" and raw.size and 0 < raw.max() <= 1 and raw.min() >= 0
         if self.schema.image_shape and fractions and np.min(self.preprocessing.mean) > 1:
             raise ValueError("these pixels lie between 0 and 1, but the computer takes 0 to 255")
         return self.preprocessing(raw)
 
-    def run(self, key: Array, raw: ArrayLike, **options: Any) -> Run:
-        """`simulate` on raw data, with this computer's physics and clock unless told otherwise."""
-        options = {"physics": self.physics, "clock": self.clock, **options}
-        return simulate(key, self.params, self.inputs(raw), **options)
+    def run(self, key: Key, raw: ArrayLike, **options: PyTree) -> Run | Driven:
+        """`simulate` on raw data, with this computer's physics and clock unless told otherwise.
 
-    def sample(
-        self, key: Array, raw: ArrayLike, trajectories: int = 1, **options: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Outputs `(trajectories, ..., outputs)` and heat `(trajectories, ...)`."""
+        A computer with a `fade` takes the rows as a `stream`, in the order given.
+        """
+        return self._run(key, self.inputs(raw), options)
+
+    def _run(self, key: Key, inputs: ArrayLike, options: dict[str, PyTree]) -> Run | Driven:
+        options = {"physics": self.physics, "clock": self.clock, **options}
+        if self.fade is None:
+            return simulate(key, self.params, inputs, **options)
+        if "x0" in options:
+            raise ValueError("a stream has no x0: use replace(computer, fade=None) to reset it")
+        return stream(key, self.params, inputs, **{"fade": self.fade, **options})
+
+    def runs(
+        self, key: Key, inputs: ArrayLike, trajectories: int, **options: PyTree
+    ) -> Iterator[Run | Driven]:
+        """Independent runs of inputs that are already preprocessed, one at a time."""
         if trajectories < 1:
             raise ValueError(f"trajectories must be at least 1, not {trajectories}")
-        options = {"physics": self.physics, "clock": self.clock, **options}
-        inputs, outputs, heat = jax.numpy.asarray(self.inputs(raw)), [], []
-        for each in jax.random.split(key, trajectories):
-            run = simulate(each, self.params, inputs, **options)
+        inputs = jnp.asarray(inputs)
+        return (self._run(each, inputs, options) for each in jax.random.split(key, trajectories))
+
+    def sample(
+        self, key: Key, raw: ArrayLike, trajectories: int = 1, **options: PyTree
+    ) -> tuple[
+        Float[np.ndarray, "trajectories ... outputs"], Float[np.ndarray, "trajectories ..."]
+    ]:
+        """The outputs and the heat of several runs."""
+        outputs, heat = [], []
+        for run in self.runs(key, self.inputs(raw), trajectories, **options):
             outputs.append(np.asarray(run.final)[..., -self.outputs :].copy())
             heat.append(run.heat)
         return np.stack(outputs), np.stack(heat)
 
-    def predict(self, key: Array, raw: ArrayLike, trajectories: int = 1) -> np.ndarray:
+    def predict(self, key: Key, raw: ArrayLike, trajectories: int = 1) -> np.ndarray | np.str_:
         """Class names, or regression values, from the outputs' mean over `trajectories` runs."""
         outputs = self.sample(key, raw, trajectories)[0].mean(axis=0)
         if self.readout:
             return self.readout.invert(outputs)
         return np.array(self.schema.class_names)[outputs.argmax(axis=-1)]
+
+    def probabilities(
+        self, key: Key, raw: ArrayLike, trajectories: int = 1
+    ) -> Float[np.ndarray, "... classes"]:
+        """Each class's probability. With the same key, the largest is `predict`'s answer."""
+        if self.readout:
+            raise ValueError(
+                "probabilities are for classifiers, and this computer predicts numbers"
+            )
+        if self.softmax_scales is None:
+            warnings.warn(
+                "this computer's probabilities are not calibrated, so trust only their order: "
+                "thermojax.with_probabilities calibrates them on held-out rows",
+                stacklevel=2,
+            )
+        outputs = self.sample(key, raw, trajectories)[0].mean(axis=0, dtype=float)
+        one, ten = self.softmax_scales or (4.0, 4.0)
+        logits = outputs * np.interp(1 / trajectories, [0.1, 1], [ten, one])
+        odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
+        return odds / odds.sum(axis=-1, keepdims=True)
+
+    def generate(self, *_: object, **__: object) -> NoReturn:
+        """Always an error, which says what to do instead."""
+        raise ValueError(
+            "this computer is no generator: use predict, or train one (thermojax train --generate)"
+        )
+
+    def sped_up(self, factor: float) -> "Computer":
+        """The same computer, `factor` times as fast, at `factor` times the heat.
+
+        V is multiplied by the factor λ, and noise is injected so that the units move as if at λ·kT.
+        Then x_λ(t) = x(λt), path by path with the same key (Whitelam, arXiv:2410.12211). A mass
+        is divided by λ. The power that the noise source draws is not part of the heat.
+        """
+        params, physics, clock = speed_up(self.params, self.physics, self.clock, factor)
+        record = self.training | {
+            n: self.training[n] * factor for n in {"heat", "work"} & set(self.training)
+        }
+        return replace(self, params=params, physics=physics, clock=clock, training=record)
 
     def targets(self, dataset: Dataset) -> np.ndarray:
         """A data set's targets in this computer's terms: output indices, or output positions."""
@@ -114,11 +198,21 @@ class Computer:
             wanted = "classes" if mine else f"{self.outputs} numbers a row"
             raise ValueError(f"the computer predicts {wanted}, which the data do not have")
         index = {name: i for i, name in enumerate(mine)}
-        if dataset.schema.image_shape and not any(name.isdecimal() for name in mine):
-            index |= {str(i): i for i in range(len(mine))}  # IDX files number their classes
+        # IDX files number their classes. Names in the alphabet's order say nothing of those numbers.
+        in_own_order = list(mine) != sorted(mine) and not any(name.isdecimal() for name in mine)
+        if dataset.schema.image_shape and in_own_order:
+            index |= {str(i): i for i in range(len(mine))}
         for i in np.unique(dataset.answers):
             if theirs[i] not in index:
                 raise ValueError(
                     f"label {theirs[i]!r} is not a class of the computer: {', '.join(mine[:12])}"
                 )
         return np.array([index.get(name, -1) for name in theirs], np.int32)[dataset.answers]
+
+
+def check_computer(computer: object) -> None:
+    """Raise an error for a generator, or anything else, where a `Computer` is needed."""
+    if isinstance(computer, Generator):
+        raise ValueError(TAKES_NO_DATA)
+    if not isinstance(computer, Computer):
+        raise TypeError(f"expected a Computer, not a {type(computer).__name__}")

@@ -14,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 PathLike = str | os.PathLike[str]
+Json = dict[str, Any]  # plain values, nested to any depth
 MAX_BYTES = 8 * 2**30  # of data in any one file, once unpacked
 
 
@@ -46,20 +47,20 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def to_json(value: Any, indent: int | None = 2) -> str:
+def to_json(value: object, indent: int | None = 2) -> str:
     """Strict JSON, with arrays as lists."""
     return json.dumps(
         value, indent=indent, allow_nan=False, default=lambda array: np.asarray(array).tolist()
     )
 
 
-def write_json(path: PathLike, value: Any) -> None:
+def write_json(path: PathLike, value: object) -> None:
     write_text(path, to_json(value) + "\n")
 
 
-def write_npz(path: PathLike, arrays: dict[str, Any], meta: dict[str, Any]) -> None:
+def write_npz(path: PathLike, arrays: dict[str, np.ndarray], meta: Json) -> None:
     """Arrays, and `meta` as a JSON string beside them."""
-    members: dict[str, Any] = {**arrays, "meta": to_json(meta, indent=None)}
+    members: Json = {**arrays, "meta": to_json(meta, indent=None)}
     with atomic_write(path) as file:
         np.savez_compressed(file, **members)
 
@@ -100,7 +101,7 @@ def read_npy(file: IO[bytes], size: int, source: object) -> np.ndarray:
     return npy.read_array(file, allow_pickle=False)
 
 
-def read_versioned(path: PathLike, kind: str, newest: int) -> tuple[dict[str, np.ndarray], Any]:
+def read_versioned(path: PathLike, kind: str, newest: int) -> tuple[dict[str, np.ndarray], Json]:
     """The arrays and `meta` that `write_npz` wrote, if this release knows their format."""
     arrays = read_npz(path)
     try:

@@ -1,16 +1,32 @@
-"""How well a computer does, and at what cost in heat."""
+"""How well a computer does, and at what cost in heat and work."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.computer import Computer
-from thermojax.data.dataset import Dataset
+from thermojax.computer import Computer, check_computer
+from thermojax.data.dataset import Dataset, check_dataset
+from thermojax.files import Json
 from thermojax.physics.clock import Clock
+from thermojax.physics.couplings import project
+from thermojax.physics.shapes import Key
+from thermojax.physics.simulate import Run
+from thermojax.physics.stepping import Driven
+from thermojax.physics.stream import SWITCH
 
+_ALWAYS_LEFT_OUT = "reading the outputs, and the sources that drive the inputs"
+COUNTED = {
+    "zero": "switching the input on at x = 0, and off after the answer. It leaves out the reset "
+    f"to x = 0, {_ALWAYS_LEFT_OUT}",
+    "thermal": "switching the input on in equilibrium, and off after the answer. It leaves out "
+    f"the wait for equilibrium to return, {_ALWAYS_LEFT_OUT}",
+    "stream": f"all the work of changing the input in a steady stream. It leaves out {_ALWAYS_LEFT_OUT}",
+}
 _Z95 = 1.959964
 
 
@@ -32,36 +48,48 @@ def wilson_interval(share: float, count: int) -> tuple[float, float]:
 
 
 def evaluate(
-    key: Array,
+    key: Key,
     computer: Computer,
     dataset: Dataset,
     *,
     trajectories: int = 1,
     top: Sequence[int] = (2,),
-    **options: Any,
-) -> dict[str, Any]:
+    start: str | None = None,
+    **options: PyTree,
+) -> Json:
     """Score a computer whose outputs are averaged over `trajectories` runs of each row.
 
-    `options` go to `simulate`. The result holds only JSON values, with accuracies as fractions:
+    `start` is how each answer begins: at `"zero"`; in `"thermal"` equilibrium with the input off;
+    or where the last answer left off in a `"stream"` of the shuffled rows. The default is what the
+    computer was built for. A computer with no fade of its own switches its input at once.
 
-    - `rows`, `trajectories`.
+    `options` go to `simulate`, or for a stream to `stream`. The result holds only JSON values, with accuracies as fractions:
+
+    - `rows`, `trajectories`, `start`.
     - Classifiers: `top1`, and `topK` for each K in `top`; `top1_interval`, the 95% Wilson interval
       for the sample of rows; `confusion`, with a row for each true class; `class_names`.
     - Regression: `rmse` in the targets' units and `r2`, one for each output.
     - `single`: the same scores from one trajectory, as the mean over all those that were run.
     - `heat`, in kT: one trajectory's `mean`, `std`, `min`, `median` and `max`, the mean's
       `standard_error`, and `per_answer`, the mean of the sum over an answer's trajectories.
+    - `work`: likewise, and in words what it `counts`.
     """
+    check_computer(computer)
+    check_dataset(dataset)
+    start = start or ("stream" if computer.fade else "zero")
+    if start not in COUNTED:
+        raise ValueError(f"unknown start {start!r}: choose from {', '.join(COUNTED)}")
+    dataset = shuffled(key, dataset) if start == "stream" else dataset
     targets = computer.targets(dataset)
     if not len(dataset):
         raise ValueError("there are no rows to evaluate on")
     if min(top, default=1) < 1:
         raise ValueError(f"each K in top must be at least 1, unlike {min(top)}")
-    outputs, heat = computer.sample(key, dataset.inputs, trajectories, **options)
+    outputs, heat, work = _measure(key, computer, dataset, trajectories, start, options)
     mean = outputs.mean(axis=0)
-    result: dict[str, Any] = {"rows": len(dataset), "trajectories": trajectories}
+    result: Json = {"rows": len(dataset), "trajectories": trajectories, "start": start}
 
-    def scores(x: np.ndarray) -> dict[str, Any]:
+    def scores(x: np.ndarray) -> Json:
         if computer.readout is None:
             return {f"top{k}": top_k(x, targets, k) for k in (1, *top)}
         error = ((x - targets) ** 2).reshape(-1, computer.outputs).mean(axis=0, dtype=float)
@@ -78,21 +106,96 @@ def evaluate(
         result["top1_interval"] = list(wilson_interval(result["top1"], len(dataset)))
         result["confusion"] = confusion.tolist()
         result["class_names"] = list(computer.schema.class_names or ())
-    heat = heat.astype(float) / (float(options.get("physics", computer.physics).kT) or 1)
-    statistics = "mean", "std", "min", "median", "max"
-    result["heat"] = {name: float(getattr(np, name)(heat)) for name in statistics}
-    result["heat"]["standard_error"] = float(heat.mean(axis=0).std() / len(dataset) ** 0.5)
-    result["heat"]["per_answer"] = float(heat.sum(axis=0).mean())
+    result["heat"] = _summary(heat, start)
+    result["work"] = _summary(work, start) | {"counts": COUNTED[start]}
+    if start == "stream":  # what one period borrows the next pays back, so the mean is the heat's
+        result["work"]["standard_error"] = result["heat"]["standard_error"]
     return result
 
 
+def shuffled(key: Key, dataset: Dataset) -> Dataset:
+    """The rows in random order, since a stream that is sorted by class would be too easy."""
+    return dataset[np.asarray(jax.random.permutation(jax.random.fold_in(key, 2), len(dataset)))]
+
+
+def _measure(
+    key: Key, computer: Computer, dataset: Dataset, trajectories: int, start: str, options: Json
+) -> tuple[
+    Float[np.ndarray, "runs rows outputs"],
+    Float[np.ndarray, "runs rows"],
+    Float[np.ndarray, "runs rows"],
+]:
+    """Outputs, and heat and work in kT."""
+    computer = replace(computer, fade=computer.fade or SWITCH if start == "stream" else None)
+    inputs = jnp.asarray(computer.inputs(dataset.inputs))
+    if start == "thermal" or "x0" in options:
+        options = {"x0": "thermal", **options, "save": [0.0]}
+    field = project(inputs, computer.params.input_couplings, len(computer.params.biases))
+
+    def work(run: Run | Driven) -> jax.Array:
+        if isinstance(run, Driven):
+            return run.work
+        before = run.path[:, 0] if "x0" in options and run.path is not None else 0
+        return jnp.sum(field * (before - run.final), axis=1)
+
+    parts = [
+        (np.array(run.final[:, -computer.outputs :]), run.heat, work(run))
+        for run in computer.runs(key, inputs, trajectories, **options)
+    ]
+    outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))
+    kT = float(options.get("physics", computer.physics).kT) or 1
+    return outputs, heats.astype(float) / kT, works.astype(float) / kT
+
+
+def _summary(energy: Float[np.ndarray, "runs rows"], start: str) -> Json:
+    statistics = "mean", "std", "min", "median", "max"
+    summary: Json = {name: float(getattr(np, name)(energy)) for name in statistics}
+    samples = energy.mean(axis=0) if energy.shape[1] > 1 else energy[:, 0]
+    if start == "stream" and len(samples) >= 100:  # neighbours in a stream share an input
+        samples = samples[: len(samples) // 10 * 10].reshape(-1, 10).mean(axis=1)
+    error = float(samples.std(ddof=1) / len(samples) ** 0.5) if len(samples) > 1 else None
+    return summary | {"standard_error": error, "per_answer": float(energy.sum(axis=0).mean())}
+
+
+def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Computer:
+    """The classifier with its `probabilities` calibrated on rows that it was not trained on.
+
+    The outputs are scaled by the one factor that makes the labels most likely. Each label is
+    doubted by 1/(rows + 2), so that a few rows without a mistake do not make it certain.
+    """
+    from scipy.optimize import minimize_scalar
+    from scipy.special import log_softmax
+
+    check_computer(computer)
+    if computer.readout or not len(held_out):
+        raise ValueError("calibrating probabilities needs a classifier, and at least one row")
+    held_out = shuffled(key, held_out)[:5000]
+    labels, doubt = computer.targets(held_out), 1 / (len(held_out) + 2)
+    wanted = np.eye(computer.outputs)[labels] * (1 - doubt) + doubt / computer.outputs
+    outputs = computer.sample(key, held_out.inputs, 10)[0].astype(float)
+
+    def best_scale(x: np.ndarray) -> float:
+        def surprise(power: float) -> float:
+            return -np.mean(wanted * log_softmax(np.exp(power) / x.std() * x, axis=-1))
+
+        return float(np.exp(minimize_scalar(surprise, bounds=(-6, 6)).x) / x.std())
+
+    return replace(computer, softmax_scales=(best_scale(outputs), best_scale(outputs.mean(axis=0))))
+
+
 def accuracy_over_time(
-    key: Array, computer: Computer, dataset: Dataset, times: Sequence[float], **options: Any
+    key: Key, computer: Computer, dataset: Dataset, times: Sequence[float], **options: PyTree
 ) -> np.ndarray:
-    """Top-1 accuracy if one trajectory were read at each of `times`, which may pass its clock's."""
+    """Top-1 accuracy if one trajectory were read at each of `times`, which may pass its clock's.
+
+    A stream classifier is read within each period of a stream of the shuffled rows.
+    """
+    check_computer(computer)
     if computer.readout:
         raise ValueError("accuracy is for classifiers, and this computer predicts numbers")
     clock = Clock(max(times), options.pop("clock", computer.clock).dt)
+    if computer.fade:
+        dataset, clock = shuffled(key, dataset), Clock(computer.clock.duration, clock.dt)
     path = np.asarray(computer.run(key, dataset.inputs, clock=clock, save=times, **options).path)
     labels = computer.targets(dataset)
     return np.array([top_k(x[:, -computer.outputs :], labels) for x in path.swapaxes(0, 1)])

@@ -1,7 +1,7 @@
 """A computer's file: an `.npz` that NumPy alone can open. The format is in docs/formats.md."""
 
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,39 +11,47 @@ from jax import Array
 
 from thermojax import files
 from thermojax.computer import Computer
-from thermojax.data.dataset import Schema
+from thermojax.data.dataset import MNIST_SHAPE, Schema
+from thermojax.data.named import SOURCES
 from thermojax.data.preprocessing import Preprocessing
+from thermojax.files import Json
+from thermojax.generator import Generator, Stage
+from thermojax.physics.bonds import Bonds
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import CONSTANTS, Params, Physics
+from thermojax.physics.couplings import Couplings
+from thermojax.physics.potential import (
+    CONSTANTS,
+    OPTIONAL_CONSTANTS,
+    Params,
+    Physics,
+    constants,
+    input_count,
+)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SHIPPED = Path(__file__).parent / "pretrained"
-_NAMES = [field.name for field in fields(Schema) if field.name != "inputs"]
+_NAMES = ("class_names", "image_shape", "input_names", "target_names", "target_columns")
+
+Arrays = dict[str, np.ndarray]
+Potential = Callable[[Array], Array] | None
 
 
-def save(path: files.PathLike, computer: Computer) -> None:
-    """Write a computer atomically: `path` ends up as the old file or the whole new one."""
-    arrays = {name: np.asarray(array) for name, array in computer.params._asdict().items()}
-    arrays["couplings"] = np.triu(arrays["couplings"], 1)
+def save(path: files.PathLike, computer: Computer | Generator) -> None:
+    """Write a computer or a generator atomically: `path` ends up as the old file or the new one.
+
+    The file has the oldest format that can hold it, so that older releases open what they can run.
+    """
+    split = _split_generator if isinstance(computer, Generator) else _split_computer
+    arrays, meta = split(computer)  # type: ignore[operator]
     _check_finite(arrays)
-    meta = {
-        "format_version": FORMAT_VERSION,
-        "physics": {name: getattr(computer.physics, name) for name in CONSTANTS},
-        "custom_potential": computer.physics.potential is not None,
-        "clock": asdict(computer.clock),
-        "outputs": computer.outputs,
-        "preprocessing": asdict(computer.preprocessing),
-        "readout": asdict(computer.readout) if computer.readout else None,
-        **{name: getattr(computer.schema, name) for name in _NAMES},
-        "training": computer.training,
-    }
     files.write_npz(path, arrays, meta)
 
 
-def load(source: files.PathLike, *, potential: Callable[[Array], Array] | None = None) -> Computer:
-    """Open a shipped computer by name, or a file. No code in a file is ever run.
+def load(source: files.PathLike, *, potential: Potential = None) -> Any:
+    """Open a `Computer` or a `Generator`: a shipped one by name, or a file.
 
-    A file cannot hold a function, so a computer with its own `potential` needs it passed again.
+    No code in a file is ever run. A file cannot hold a function, so a computer with its own
+    `potential` needs it passed again.
 
     >>> load("mnist-paper")
     <Computer: 784 inputs, 64 hidden, 10 outputs>
@@ -59,42 +67,152 @@ def load(source: files.PathLike, *, potential: Callable[[Array], Array] | None =
     if meta.get("custom_potential") and potential is None:
         raise ValueError(f"{path} has its own on-site potential: load(path, potential=...)")
     try:
-        return _assemble(arrays, meta, potential)
+        return (_join_generator if "stages" in meta else _join_computer)(arrays, meta, potential)
     except KeyError as error:
         raise ValueError(f"{path} is not a whole computer: it lacks {error}") from error
-    except (TypeError, ValueError, AttributeError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} is not a valid computer: {error}") from error
 
 
-def _assemble(arrays: dict[str, np.ndarray], meta: dict[str, Any], potential: Any) -> Computer:
-    _check_finite({name: arrays[name] for name in Params._fields})
-    params = Params(*(jnp.asarray(arrays[name] * 1.0) for name in Params._fields))
+def _split_computer(computer: Computer) -> tuple[Arrays, Json]:
+    arrays, schema = _split_params(computer.params), computer.schema
+    meta = {
+        **_split_dynamics(computer.physics, computer.clock),
+        "custom_potential": computer.physics.potential is not None,
+        "outputs": computer.outputs,
+        "preprocessing": asdict(computer.preprocessing),
+        "readout": asdict(computer.readout) if computer.readout else None,
+        **{name: getattr(schema, name) for name in _NAMES},
+        "training": computer.training,
+    }
+    optional = {
+        "stream": computer.fade and {"fade": computer.fade},
+        "inputs": schema.inputs if "input_couplings_pairs" in arrays else None,
+        "columns": schema.columns and [asdict(column) for column in schema.columns],
+        "framing": schema.framing,
+        "softmax_scales": computer.softmax_scales,
+    }
+    meta |= {name: value for name, value in optional.items() if value}
+    new = (
+        computer.fade
+        or set(arrays) != set(Params._fields)
+        or set(meta["physics"]) != set(CONSTANTS)
+        or not all(column.is_plain for column in schema.columns or ())
+    )
+    return arrays, {"format_version": 2 if new else 1, **meta}
+
+
+def _join_computer(arrays: Arrays, meta: Json, potential: Potential) -> Computer:
+    params = _join_params(arrays, meta.get("inputs"))
+    physics, clock = _join_dynamics(meta, potential)
     readout = _preprocessing(meta["readout"]) if meta.get("readout") else None
-    physics = Physics(**{name: meta["physics"][name] for name in CONSTANTS}, potential=potential)
-    plain = Computer(params, meta["outputs"], physics, readout=readout)
-    names = {name: tuple(meta[name]) for name in _NAMES if meta.get(name) is not None}
+    plain = Computer(params, meta["outputs"], physics, clock, readout=readout)
+    preprocessing = _preprocessing(meta["preprocessing"])
+    names: Json = {name: tuple(meta[name]) for name in _NAMES if meta.get(name) is not None}
     if classes := names.get("class_names", plain.schema.class_names):
         names["class_names"] = tuple(map(str, classes))
-    return Computer(
-        params,
-        meta["outputs"],
-        physics,
-        Clock(meta["clock"]["duration"], meta["clock"]["dt"]),
-        _preprocessing(meta["preprocessing"]),
-        readout,
-        Schema(plain.schema.inputs, **names),
-        meta.get("training") or {},
+    if meta.get("columns"):
+        names["columns"] = tuple(Column.from_json(column) for column in meta["columns"])
+    schema = Schema(plain.schema.inputs, **names)
+    return replace(
+        plain,
+        preprocessing=preprocessing,
+        schema=replace(
+            schema, framing=meta.get("framing") or _unstated_framing(schema, preprocessing)
+        ),
+        training=meta.get("training") or {},
+        fade=meta["stream"]["fade"] if meta.get("stream") is not None else None,
+        softmax_scales=tuple(meta["softmax_scales"]) if meta.get("softmax_scales") else None,
     )
 
 
-def _preprocessing(stored: dict[str, Any]) -> Preprocessing:
+def _unstated_framing(schema: Schema, preprocessing: Preprocessing) -> str | None:
+    """How a file that does not say takes pictures: as digits, unless it cannot have learned those.
+
+    Pictures from folders were framed as digits, whatever they showed. Arrays were not, and those
+    with numbered or Fashion-MNIST's classes show it by being far brighter than digits are.
+    """
+    names = schema.class_names or ()
+    from_arrays = all(map(str.isdecimal, names)) or names == SOURCES["fashion-mnist"].class_names
+    bright = np.mean(preprocessing.mean) > 60
+    return "resize" if schema.image_shape == MNIST_SHAPE and from_arrays and bright else None
+
+
+def _split_generator(generator: Generator) -> tuple[Arrays, Json]:
+    arrays: Arrays = {}
+    for k, stage in enumerate(generator.stages):
+        if any(isinstance(array, Bonds) for array in stage.params):
+            raise ValueError("a generator's file holds dense stages, not Bonds")
+        arrays |= {f"stage{k}_{name}": a for name, a in _split_params(stage.params).items()}
+    custom = [stage.physics.potential is not None for stage in generator.stages]
+    if any(custom) != all(custom):
+        raise ValueError("a generator's file has a custom potential in every stage or in none")
+    return arrays, {
+        "format_version": 2,
+        "stages": [_split_dynamics(stage.physics, stage.clock) for stage in generator.stages],
+        "custom_potential": any(custom),
+        "readout": asdict(generator.readout),
+        "class_names": generator.class_names,
+        "image_shape": generator.image_shape,
+        "training": generator.training,
+    }
+
+
+def _join_generator(arrays: Arrays, meta: Json, potential: Potential) -> Generator:
+    stages = tuple(
+        Stage(_join_params(arrays, prefix=f"stage{k}_"), *_join_dynamics(stage, potential))
+        for k, stage in enumerate(meta["stages"])
+    )
+    names = meta.get("class_names") or range(input_count(stages[0].params))
+    shape, readout = tuple(meta.get("image_shape") or MNIST_SHAPE), _preprocessing(meta["readout"])
+    return Generator(stages, readout, shape, tuple(map(str, names)), meta.get("training") or {})
+
+
+def _split_params(params: Params) -> Arrays:
+    arrays = {}
+    for name, array in params._asdict().items():
+        if isinstance(array, Bonds):
+            arrays[f"{name}_pairs"] = array.pairs
+            arrays[f"{name}_strengths"] = np.asarray(array.strengths)
+        else:
+            arrays[name] = np.triu(array, 1) if name == "couplings" else np.asarray(array)
+    return arrays
+
+
+def _join_params(arrays: Arrays, inputs: int | None = None, prefix: str = "") -> Params:
+    def numbers(name: str) -> Array:
+        _check_finite({name: arrays[name]})
+        return jnp.asarray(arrays[name] * 1.0)
+
+    def couplings(name: str, inputs: int | None = None) -> Couplings:
+        if f"{name}_pairs" not in arrays:
+            return numbers(name)
+        return Bonds(arrays[f"{name}_pairs"], numbers(f"{name}_strengths"), inputs=inputs)
+
+    w, j, b = (prefix + name for name in Params._fields)
+    return Params(couplings(w, inputs), couplings(j), numbers(b))
+
+
+def _split_dynamics(physics: Physics, clock: Clock) -> Json:
+    given = {n: v for n, v in constants(physics).items() if n in CONSTANTS or np.any(v)}
+    return {"physics": given, "clock": asdict(clock)}
+
+
+def _join_dynamics(meta: Json, potential: Potential) -> tuple[Physics, Clock]:
+    given = {name: meta["physics"][name] for name in CONSTANTS}
+    given |= {name: meta["physics"].get(name) for name in OPTIONAL_CONSTANTS}
+    clock = Clock(meta["clock"]["duration"], meta["clock"]["dt"])
+    return Physics(**given, potential=potential), clock
+
+
+def _preprocessing(stored: Json) -> Preprocessing:
     mean, std = (np.asarray(stored[name], float) for name in ("mean", "std"))
     return Preprocessing(
-        mean if mean.ndim else float(mean), std if std.ndim else float(std), stored["norm"]
+        mean if mean.ndim else float(mean), std if std.ndim else float(std), stored.get("norm")
     )
 
 
-def _check_finite(arrays: dict[str, np.ndarray]) -> None:
+def _check_finite(arrays: Arrays) -> None:
     for name, array in arrays.items():
         if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite numbers, but holds NaN, infinity or text")

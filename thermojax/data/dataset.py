@@ -29,6 +29,8 @@ class Schema:
     input_names: tuple[str, ...] | None = None
     target_names: tuple[str, ...] | None = None
     target_columns: tuple[int, ...] | None = None
+    columns: tuple | None = None
+    framing: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,15 @@ class Dataset:
             members = rng.permutation(np.flatnonzero(groups == group))
             held[members[: min(round(fraction * len(members)), len(members) - 1)]] = True
         return self[~held], self[held]
+
+
+def is_frame(source: object) -> bool:
+    """Whether this is a pandas or polars data frame, told without importing either."""
+    return any(
+        kind.__name__ in ("DataFrame", "LazyFrame")
+        and kind.__module__.startswith(("pandas", "polars"))
+        for kind in type(source).__mro__
+    )
 
 
 def check_dataset(dataset: object) -> None:

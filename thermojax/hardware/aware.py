@@ -2,13 +2,14 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import jax
-from jax import Array
+from jaxtyping import PyTree
 
 from thermojax.hardware.device import Imperfections, fabricate
 from thermojax.physics.potential import Params, Physics
+from thermojax.physics.shapes import Key, Scalar
+from thermojax.training.interfaces import RunsOnChips
 
 
 @jax.tree_util.register_dataclass
@@ -18,22 +19,26 @@ class DeviceAware:
 
     With `bits` this is quantisation-aware training, with scatter it is scatter-aware. `Pathwise`
     feels every imperfection; the action objectives are meant for those of couplings and biases.
+    Your own objective must be a pytree with `physics`: a dataclass, or one that `RunsOnChips`.
     """
 
-    objective: Any
+    objective: PyTree
     imperfections: Imperfections
 
     @property
     def physics(self) -> Physics:
         return self.objective.physics
 
-    def __call__(self, key: Array, params: Params, batch: Any) -> tuple[Array, Params]:
+    def __call__(self, key: Key, params: Params, batch: PyTree) -> tuple[Scalar, Params]:
         making, timing, running = jax.random.split(key, 3)
         chip = fabricate(making, self.imperfections, params, self.physics)
-        changes: dict[str, Any] = {"physics": chip.jittered(timing)}
-        blur = self.imperfections.readout_noise
-        if blur is not None and hasattr(self.objective, "readout_noise"):
-            changes["readout_noise"] = blur
+        physics, blur = chip.jittered(timing), self.imperfections.readout_noise
+        if isinstance(self.objective, RunsOnChips):
+            objective = self.objective.on_chip(physics, blur)
+        else:
+            objective = dataclasses.replace(self.objective, physics=physics)
+            if blur is not None and "readout_noise" in vars(objective):
+                objective = dataclasses.replace(objective, readout_noise=blur)  # type: ignore[type-var]
         actual, pull_back = jax.vjp(chip.program, params)
-        loss, grads = dataclasses.replace(self.objective, **changes)(running, actual, batch)
-        return loss, pull_back(grads)[0]
+        loss, grads = objective(running, actual, batch)
+        return jax.numpy.asarray(loss), pull_back(grads)[0]

@@ -2,18 +2,25 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
+from thermojax.physics import divergence
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics
-from thermojax.physics.simulate import Run, simulate, with_readout_noise
-from thermojax.physics.trees import STATIC, is_concrete, register_checked
+from thermojax.physics.couplings import at_ends, each_bond_once, values, with_values
+from thermojax.physics.potential import Params, Physics, input_count
+from thermojax.physics.rescaling import run_faster
+from thermojax.physics.shapes import Key, Number
+from thermojax.physics.simulate import Run, check_runnable, simulate, with_readout_noise
+from thermojax.physics.stepping import Driven
+from thermojax.physics.stream import stream
+from thermojax.physics.trees import STATIC, cast, is_concrete, register_checked, working_dtype
 
 
 @register_checked
@@ -77,7 +84,7 @@ class Chip(NamedTuple):
     """
 
     gain: Params
-    offset: Array
+    offset: Float[Array, " units"]
     physics: Physics
     imperfections: Imperfections
 
@@ -87,19 +94,22 @@ class Chip(NamedTuple):
         Gradients pass straight through the rounding.
         """
         limits = self.imperfections.coupling_range or (None, None)
-        wanted = params.input_couplings, jnp.triu(params.couplings, 1)
-        w, j = (_limit(m, r, self.imperfections.bits) for m, r in zip(wanted, limits, strict=True))
-        gain = self.gain
-        return Params(w * gain[0], j * gain[1], params.biases * gain[2] + self.offset)
+        wanted = params.input_couplings, each_bond_once(params.couplings)
+        w, j = (
+            with_values(asked, _limit(values(asked), limit, self.imperfections.bits))
+            for asked, limit in zip(wanted, limits, strict=True)
+        )
+        actual = jax.tree.map(jnp.multiply, Params(w, j, params.biases), self.gain)
+        return actual._replace(biases=actual.biases + self.offset)
 
     def run(
         self,
-        key: Array,
+        key: Key,
         params: Params,
         inputs: ArrayLike,
         *,
         clock: Clock = Clock(),
-        **options: Any,
+        **options: PyTree,
     ) -> Run:
         """Program the chip, run it on preprocessed `inputs` as `simulate` does, and read it."""
         actual, flaws = self.program(params), self.imperfections
@@ -107,24 +117,47 @@ class Chip(NamedTuple):
         if flaws.clock_jitter is None:
             run = simulate(key, actual, inputs, physics=self.physics, clock=clock, **options)
         else:
-
-            def one(key: Array, row: Array) -> Run:
-                physics = self.jittered(jax.random.fold_in(key, 1))
-                return simulate(key, actual, row, physics=physics, clock=clock, **options)
-
-            rows = jnp.atleast_2d(jnp.asarray(inputs))
-            run = jax.vmap(one)(jax.random.split(timing, len(rows)), rows)
-            run = run if np.ndim(inputs) == 2 else jax.tree.map(lambda array: array[0], run)
+            run = self._run_jittered(timing, actual, jnp.asarray(inputs), clock, options)
         return with_readout_noise(reading, run, flaws.readout_noise)
 
-    def jittered(self, key: Array) -> Physics:
+    def _run_jittered(
+        self, key: Key, actual: Params, inputs: Array, clock: Clock, options: dict[str, PyTree]
+    ) -> Run:
+        check_runnable(actual, inputs, self.physics)
+        rows = jnp.atleast_2d(inputs)
+        own = {name: value for name, value in options.items() if np.ndim(value) == 2}  # x0, v0
+
+        def run_on(clock: Clock, **changes: PyTree) -> Run:
+            def one(key: Key, row: Array, own: dict[str, Array]) -> Run:
+                physics = self.jittered(jax.random.fold_in(key, 1))
+                given = options | own | {"mesh": None} | changes
+                return simulate(key, actual, row, physics=physics, clock=clock, **given)
+
+            return jax.vmap(one)(jax.random.split(key, len(rows)), rows, own)
+
+        run = run_on(clock)
+        if (failed := divergence.failed_rows(run.heat)) is not None:
+            arguments = {"inputs": inputs, **actual._asdict()}
+            raise divergence.diagnose(
+                failed, arguments, clock, run.final.size, lambda c: run_on(c, save="final").diverged
+            )
+        return run if inputs.ndim == 2 else jax.tree.map(lambda array: array[0], run)
+
+    def stream(self, key: Key, params: Params, inputs: ArrayLike, **options: PyTree) -> Driven:
+        """Likewise as `thermojax.stream` does. Each period has its own clock jitter."""
+        timing, reading = jax.random.split(jax.random.fold_in(key, 1))
+        if (jitter := self.imperfections.clock_jitter) is not None:
+            options["pace"] = _scatter(timing, 1.0, jitter, np.shape(inputs)[:-1] or (1,))
+        run = stream(key, self.program(params), inputs, physics=self.physics, **options)
+        return with_readout_noise(reading, run, self.imperfections.readout_noise)
+
+    def jittered(self, key: Key) -> Physics:
         """The physics of one run: reading late is the same as every unit being faster."""
-        mobility = _scatter(key, self.physics.mobility, self.imperfections.clock_jitter, ())
-        return dataclasses.replace(self.physics, mobility=mobility)
+        return run_faster(self.physics, _scatter(key, 1.0, self.imperfections.clock_jitter, ()))
 
 
 def fabricate(
-    key: Array, imperfections: Imperfections, like: Params, physics: Physics = Physics()
+    key: Key, imperfections: Imperfections, like: Params, physics: Physics = Physics()
 ) -> Chip:
     """Make one chip, of the size of `like`. One key makes one chip.
 
@@ -137,11 +170,11 @@ def fabricate(
         raise ValueError("a custom potential has no j2 or j4 to scatter")
     keys = iter(jax.random.split(key, 11))
 
-    def error(size: float | None, shape: tuple[int, ...]) -> Array:
+    def error(size: Number | None, shape: tuple[int, ...]) -> Array:
         each = next(keys)
         return jnp.zeros(shape) if size is None else size * jax.random.normal(each, shape)
 
-    def intact(chance: float | None, shape: tuple[int, ...]) -> Array:
+    def intact(chance: Number | None, shape: tuple[int, ...]) -> Array:
         each = next(keys)
         if chance is None:
             return jnp.ones(shape)
@@ -149,12 +182,19 @@ def fabricate(
 
     alive = intact(flaws.dead_units, units)
     w, j = (
-        (1 + error(flaws.coupling_scatter, m.shape)) * intact(flaws.broken_bonds, m.shape)
-        for m in like[:2]
+        (1 + error(flaws.coupling_scatter, shape)) * intact(flaws.broken_bonds, shape)
+        for shape in (values(like.input_couplings).shape, values(like.couplings).shape)
     )
     b = 1 + error(flaws.bias_scatter, units)
-    gain = Params(w * alive[None], jnp.triu(j * jnp.outer(alive, alive), 1), b * alive)
+    w *= at_ends(like.input_couplings, jnp.ones(input_count(like)), alive)
+    j *= at_ends(like.couplings, alive, alive)
+    gain = Params(
+        with_values(like.input_couplings, w),
+        each_bond_once(with_values(like.couplings, j)),
+        b * alive,
+    )
     offset = error(flaws.bias_offset, units) * alive
+    gain, offset = cast((gain, offset), working_dtype(like))
     own = dataclasses.replace(
         physics,
         j2=_scatter(next(keys), physics.j2, flaws.j2_scatter, units),
@@ -165,14 +205,16 @@ def fabricate(
     return Chip(gain, offset, own, flaws)
 
 
-def _scatter(key: Array, value: Any, size: float | None, shape: tuple[int, ...]) -> Any:
+def _scatter(key: Key, value: PyTree, size: Number | None, shape: tuple[int, ...]) -> PyTree:
     return value if size is None else value * jnp.exp(size * jax.random.normal(key, shape))
 
 
-def _limit(matrix: Array, limit: float | None, bits: int | None) -> Array:
+def _limit(matrix: Array, limit: Number | None, bits: int | None) -> Array:
     # Gradients pass through the clipping too, or a coupling that left the range could never return.
     held = matrix if limit is None else jnp.clip(matrix, -limit, limit)
     if bits is not None:
-        spacing = (jnp.abs(matrix).max() if limit is None else limit) / (2 ** (bits - 1) - 1)
+        spacing = (jnp.abs(matrix).max(initial=0) if limit is None else limit) / (
+            2 ** (bits - 1) - 1
+        )
         held = jnp.round(held / jnp.where(spacing > 0, spacing, 1)) * spacing
     return jax.lax.stop_gradient(held) + (matrix - jax.lax.stop_gradient(matrix))

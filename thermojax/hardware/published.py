@@ -9,8 +9,9 @@ from thermojax import files
 from thermojax.computer import Computer
 from thermojax.data.dataset import MNIST_SHAPE, Schema
 from thermojax.data.preprocessing import Preprocessing
+from thermojax.physics.bonds import Bonds
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import CONSTANTS, Params
+from thermojax.physics.potential import Params, constants
 
 _PIXELS, _HIDDEN, _OUTPUTS, _COUNT = 784, 64, 10, 63_143
 # That program standardises with the training set's pixels, then rescales each digit to the length
@@ -64,9 +65,19 @@ def write_parameters_dat(path: files.PathLike, computer: Computer) -> None:
     The input couplings are rescaled for that program's length of a digit, so the fields agree.
     """
     positions, physics, mine = _positions(), computer.physics, computer.preprocessing
-    if computer.params[0].shape != positions[0].shape or computer.outputs != _OUTPUTS:
+    if computer.fade or any(isinstance(array, Bonds) for array in computer.params):
+        raise ValueError(
+            "parameters.dat holds neither stream classifiers nor sparse ones: use .npz"
+        )
+    if (
+        np.shape(computer.params.input_couplings) != (_PIXELS, _HIDDEN + _OUTPUTS)
+        or computer.outputs != _OUTPUTS
+    ):
         raise ValueError(f"parameters.dat holds 784 inputs, 64 hidden, 10 outputs, not {computer}")
-    standard = all(np.all(getattr(physics, name) == 1) for name in CONSTANTS)
+    standard = all(
+        np.all(np.equal(value, name in ("j2", "j4", "kT", "mobility")))
+        for name, value in constants(physics).items()
+    )
     if not standard or physics.potential or computer.clock.duration != Clock().duration:
         raise ValueError("parameters.dat implies j2 = j4 = kT = mobility = 1 and a duration of 0.2")
     same_mean = np.allclose(mine.mean, _PREPROCESSING.mean, rtol=0.01)

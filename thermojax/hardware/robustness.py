@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 from tqdm.auto import tqdm
 
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
+from thermojax.files import Json
 from thermojax.hardware.device import Imperfections, fabricate
+from thermojax.metrics import shuffled
 from thermojax.physics.clock import Clock
+from thermojax.physics.couplings import values
 from thermojax.physics.potential import Params, Physics, in_kT
+from thermojax.physics.shapes import Inputs, Key
+from thermojax.physics.stream import Fade
 
 SWEEPS: Mapping[str, Sequence[float]] = {
     "coupling_scatter": (0.1, 0.2, 0.4),
@@ -34,24 +39,26 @@ SWEEPS: Mapping[str, Sequence[float]] = {
 
 
 def chip_scores(
-    key: Array, computer: Computer, dataset: Dataset, imperfections: Imperfections, chips: int = 20
+    key: Key, computer: Computer, dataset: Dataset, imperfections: Imperfections, chips: int = 20
 ) -> dict[str, np.ndarray]:
     """Each chip's `top1` from one trajectory, mean `heat` in the design's kT, and share `diverged`.
 
     A trajectory that diverges counts as a wrong answer. Computers of one size get the same chips
-    from the same key.
+    from the same key. A stream classifier is run on the shuffled rows as a stream, where its mean
+    heat is all the work.
     """
     return _bench(key, computer, dataset, chips)(imperfections)
 
 
 def _bench(
-    key: Array, computer: Computer, dataset: Dataset, chips: int
+    key: Key, computer: Computer, dataset: Dataset, chips: int
 ) -> Callable[[Imperfections], dict[str, np.ndarray]]:
     """`chip_scores` for any production line, with the rows prepared once."""
     if computer.readout or chips < 1:
         raise ValueError("stress tests need a classifier, and at least one chip")
+    dataset = shuffled(key, dataset) if computer.fade else dataset
     data = jnp.asarray(computer.inputs(dataset.inputs)), jnp.asarray(computer.targets(dataset))
-    design = computer.params, computer.physics, computer.clock, computer.outputs
+    design = computer.params, computer.physics, computer.clock, computer.outputs, computer.fade
 
     def measure(flaws: Imperfections) -> dict[str, np.ndarray]:
         scores = [_score(each, flaws, *data, *design) for each in jax.random.split(key, chips)]
@@ -60,28 +67,29 @@ def _bench(
     return measure
 
 
-@partial(jax.jit, static_argnames="outputs")
+@partial(jax.jit, static_argnames=("outputs", "fade"))
 def _score(
-    key: Array,
+    key: Key,
     imperfections: Imperfections,
-    inputs: Array,
-    labels: Array,
+    inputs: Inputs,
+    labels: Int[Array, " batch"],
     params: Params,
     physics: Physics,
     clock: Clock,
     outputs: int,
-) -> Array:
+    fade: Fade | None,
+) -> Float[Array, "3"]:
     making, running = jax.random.split(key)
-    run = fabricate(making, imperfections, params, physics).run(
-        running, params, inputs, clock=clock
-    )
+    chip = fabricate(making, imperfections, params, physics)
+    answer = partial(chip.stream, fade=fade) if fade else chip.run
+    run = answer(running, params, inputs, clock=clock)
     right = (run.final[:, -outputs:].argmax(axis=1) == labels) & ~run.diverged
-    heat = in_kT(jnp.nanmean(run.heat), physics)
+    heat = in_kT(jnp.nanmean(run.heat), physics.kT)
     return jnp.stack([right.mean(), heat, run.diverged.mean()])
 
 
 def stress(
-    key: Array,
+    key: Key,
     computer: Computer,
     dataset: Dataset,
     *,
@@ -89,7 +97,7 @@ def stress(
     chips: int = 10,
     threshold: float | None = None,
     progress: bool = False,
-) -> dict[str, Any]:
+) -> Json:
     """Score `chips` chips at each level of each imperfection, one imperfection at a time.
 
     `sweeps` maps fields of `Imperfections` to levels; a `coupling_range` level is a fraction of
@@ -110,7 +118,7 @@ def stress(
         computer.run(key, dataset.inputs)
     bar = float(perfect["top1"].mean() - 0.01) if threshold is None else threshold
 
-    def summary(scores: dict[str, np.ndarray]) -> dict[str, Any]:
+    def summary(scores: dict[str, np.ndarray]) -> Json:
         top1, heat = scores["top1"], scores["heat"][np.isfinite(scores["heat"])]
         return {
             "top1": float(top1.mean()),
@@ -129,7 +137,9 @@ def stress(
 
 
 def _flaw(computer: Computer, name: str, level: float) -> Imperfections:
-    value: Any = float(level)
+    value: PyTree = float(level)
     if name == "coupling_range":
-        value = tuple(level * (float(jnp.abs(m).max()) or 1) for m in computer.params[:2])
+        value = tuple(
+            level * (float(jnp.abs(values(m)).max(initial=0)) or 1) for m in computer.params[:2]
+        )
     return Imperfections(**{name: value})

@@ -26,6 +26,14 @@ class Clock:
             object.__setattr__(self, name, value)
         self._count(self.duration, "duration")
 
+    @classmethod
+    def about(cls, duration: float, dt: float) -> "Clock":
+        """A clock of this duration, whose step is `dt` or else the next shorter one that fits."""
+        whole, step = cls(duration, duration), cls(dt, dt).dt
+        steps = math.ceil(whole.duration / step * (1 - _TOLERANCE))
+        fits = math.isclose(steps * step, whole.duration, rel_tol=_TOLERANCE)
+        return cls(duration, step if fits else duration / steps)
+
     @property
     def steps(self) -> int:
         """The number of steps, K."""

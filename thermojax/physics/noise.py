@@ -2,7 +2,8 @@
 
 Noise, not force, is the cost of a simulation, so no random bit is wasted. One call of the
 standard 20-round Threefry-2x32 cipher on the counter (block, unit) gives a unit 64 bits. That is
-two Gaussian increments; two-point noise takes 32 increments from the first word. The cipher is
+two Gaussian increments; two-point noise takes 32 increments from the first word; fast Gaussian
+noise stretches the two words over 32 increments with a cheap hash. The cipher is
 spelled out because JAX's own is a loop on CPU, which XLA cannot fuse with what follows.
 """
 
@@ -14,13 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Complex, Float, PyTree, UInt32
+
+from thermojax.physics.shapes import Key, Seeds
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio: its multiples spread evenly
+_STRETCH = (0.3474073, 9.212646e-05, 3.226984e-07)  # of y, y³, y⁵: fitted to the normal quantiles
 
 
 @jax.jit  # so that its hundred operations are traced once
-def threefry(seed: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+def threefry(seed: UInt32[Array, "2 ..."], x0: Array, x1: Array) -> tuple[Array, Array]:
     """Encrypt the counters `(x0, x1)` with the two words of `seed` (Salmon et al., 2011)."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
     x0, x1 = x0 + keys[0], x1 + keys[1]
@@ -33,7 +39,7 @@ def threefry(seed: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def box_muller(a: Array, b: Array) -> Array:
+def box_muller(a: UInt32[Array, "*shape"], b: UInt32[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """Two independent standard normals from two words, as one complex64.
 
     The radius has 31 bits, which reach 6.66 standard deviations. The angle covers a half turn,
@@ -50,35 +56,57 @@ def box_muller(a: Array, b: Array) -> Array:
     return lax.complex(jnp.where(a & 1, radius, -radius) * cos, radius * angle * sin)
 
 
+def _real_then_imaginary(pair: Array, step: Array) -> Array:
+    """By a rotation: were the parts taken separately, XLA would compute the pair once for each."""
+    return (pair * jnp.where(step == 0, 1, -1j).astype(pair.dtype)).real
+
+
+def counted_normal(
+    a: UInt32[Array, "*shape"], b: UInt32[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """A standard normal from two words, with no logarithm, root or sine.
+
+    The count of ones in `a` is binomial, and so nearly normal. The two halves of `b` are uniform,
+    and their difference fills the gaps between counts. A polynomial then stretches the tails.
+    """
+    halves = (b >> 16).astype(jnp.int32) - (b & 0xFFFF).astype(jnp.int32)
+    count = lax.population_count(a).astype(jnp.int32) - 16
+    y = ((count << 16) + halves).astype(jnp.float32) * 2.0**-16
+    return y * (_STRETCH[0] + y**2 * (_STRETCH[1] + y**2 * _STRETCH[2]))
+
+
+def _hashed_normal(words: tuple[Array, Array], step: Array) -> Array:
+    """Multiply-and-shift rounds on a counter, with a cipher word going into each."""
+    a = words[0] + step * _GOLDEN
+    a = (a ^ (a >> 16)) * np.uint32(0x7FEB352D) + words[1]
+    a = (a ^ (a >> 15)) * np.uint32(0x846CA68B)
+    a ^= a >> 16
+    b = (a + words[0]) * np.uint32(0x7FEB352D)
+    return counted_normal(a, b ^ (b >> 15))
+
+
 class Noise(NamedTuple):
     """A source that is refilled once every `period` steps and read at each one."""
 
     period: int
-    refill: Callable[[Array, Array], Array]  # two random words → store
-    read: Callable[[Array, Array], Array]  # store, step within the period → increment
+    refill: Callable[[Array, Array], PyTree]  # two random words → store
+    read: Callable[[PyTree, Array], Array]  # store, step within the period → increment
 
-    def store(self, seed: Array, step: Array, units: int) -> Array:
-        """What a trajectory's `units` draw on during the period that holds `step`."""
-        block = jnp.full(units, step // self.period, jnp.uint32)
-        return self.refill(*threefry(seed, block, jnp.arange(units, dtype=jnp.uint32)))
-
-    def draw(self, seed: Array, step: Array, store: Array) -> tuple[Array, Array]:
-        """The increment for `step`, and the store to pass in at the next one."""
-        phase = step % self.period
-        store = lax.cond(
-            phase == 0, lambda _: self.store(seed, step, len(store)), lambda s: s, store
-        )
-        return self.read(store, phase), store
+    def store(self, seeds: Seeds, block: UInt32[Array, ""], units: int) -> PyTree:
+        """What each trajectory's `units` draw on during period number `block`."""
+        counters = lax.broadcasted_iota(jnp.uint32, (len(seeds), units), 1)
+        return self.refill(*threefry(seeds.T[:, :, None], jnp.full_like(counters, block), counters))
 
 
 NOISES = {
-    "gaussian": Noise(2, box_muller, lambda pair, i: jnp.where(i == 0, pair.real, pair.imag)),
+    "gaussian": Noise(2, box_muller, _real_then_imaginary),
+    "fast-gaussian": Noise(32, lambda a, b: (a, b), _hashed_normal),
     "two-point": Noise(32, lambda a, _: a, lambda word, i: jnp.where((word >> i) & 1, 1.0, -1.0)),
 }
 
 
-def trajectory_seeds(key: Array, count: int) -> Array:
-    """Cipher keys `(count, 2)`. Row i does not depend on `count`, nor on how rows are split up."""
-    rows = jnp.arange(count, dtype=jnp.uint32)
+def trajectory_seeds(key: Key, count: int, first: int | Array = 0) -> Seeds:
+    """Cipher keys for rows `first` on. A row's depends on nothing but `key` and its index."""
+    rows = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(first, jnp.uint32)
     root = jax.random.bits(key, (2,), jnp.uint32)
     return jnp.stack(threefry(root, jnp.zeros_like(rows), rows), axis=-1)

@@ -1,31 +1,38 @@
 """Pytrees: their float type, whether their values can be seen, and dataclasses that check them."""
 
+from collections.abc import Iterable
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 T = TypeVar("T", bound=type)
 STATIC = {"static": True}  # the metadata of a dataclass field that is fixed at compile time
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: PyTree) -> bool:
     """Whether the values can be inspected, which they cannot under `jit`, `vmap` or `grad`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def working_dtype(*trees: Any) -> DTypeLike:
+def working_dtype(*trees: PyTree) -> DTypeLike:
     """The widest float type among the arrays, and at least float32."""
     wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(trees))
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def cast(tree: Any, dtype: DTypeLike) -> Any:
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Every leaf as an array of `dtype`."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def identical(a: PyTree, b: PyTree) -> bool:
+    """Whether two pytrees hold the very same arrays, which can be told even under `jit`."""
+    return all(x is y for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
 
 
 def register_checked(cls: T) -> T:
@@ -36,12 +43,12 @@ def register_checked(cls: T) -> T:
     static = [field.name for field in fields(cls) if field.metadata.get("static")]
     traced = [field.name for field in fields(cls) if field.name not in static]
 
-    def flatten(tree: Any) -> tuple[Any, Any]:
+    def flatten(tree: object) -> tuple[list[PyTree], tuple[object, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in traced]
         return children, tuple(getattr(tree, name) for name in static)
 
-    def unflatten(fixed: Any, children: Any) -> Any:
-        tree: Any = object.__new__(cls)
+    def unflatten(fixed: tuple[object, ...], children: Iterable[PyTree]) -> object:
+        tree: object = object.__new__(cls)
         vars(tree).update(zip(static + traced, (*fixed, *children), strict=True))
         return tree
 

@@ -1,28 +1,40 @@
 """From a data set to a trained computer, with settings that need no tuning."""
 
-from thermojax.recipes.by_action import guide_biases, train_student
-from thermojax.recipes.common import Trained, untrained
+from thermojax.recipes.action_student import guide_biases, train_student
+from thermojax.recipes.blank import Examples, prepare, untrained
 from thermojax.recipes.defaults import default_recipe
 from thermojax.recipes.folder import run_folder
+from thermojax.recipes.generative import TrainedGenerator, train_generator
 from thermojax.recipes.named import RECIPES
+from thermojax.recipes.pipeline import train
 from thermojax.recipes.settings import (
     ActionRecipe,
+    GeneratorRecipe,
     PathwiseRecipe,
+    SparseRecipe,
+    StreamRecipe,
     TeacherRecipe,
 )
+from thermojax.recipes.stages import Trained
 from thermojax.recipes.teachers import train_teacher
-from thermojax.recipes.whole import train
 
 __all__ = [
     "RECIPES",
     "ActionRecipe",
+    "Examples",
+    "GeneratorRecipe",
     "PathwiseRecipe",
+    "SparseRecipe",
+    "StreamRecipe",
     "TeacherRecipe",
     "Trained",
+    "TrainedGenerator",
     "default_recipe",
     "guide_biases",
+    "prepare",
     "run_folder",
     "train",
+    "train_generator",
     "train_student",
     "train_teacher",
     "untrained",

@@ -7,7 +7,13 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from thermojax.data import Dataset, Preprocessing
-from thermojax.recipes.settings import ActionRecipe, PathwiseRecipe, Recipe, TeacherRecipe
+from thermojax.recipes.settings import (
+    ActionRecipe,
+    GeneratorRecipe,
+    PathwiseRecipe,
+    Recipe,
+    TeacherRecipe,
+)
 from thermojax.training import Augment, InputNoise
 
 
@@ -63,6 +69,11 @@ def _action(dataset: Dataset, hidden: int) -> ActionRecipe:
     return ActionRecipe(
         _table_teacher(dataset, layers, "tanh"), epochs, coupling_rate=coupling_rate
     )
+
+
+def generator_recipe(dataset: Dataset) -> GeneratorRecipe:
+    """Settings for `train_generator` that suit the number of pictures."""
+    return GeneratorRecipe(epochs=_epochs(len(dataset), 2000 * 128, 20, 1.2e6))
 
 
 def _epochs(rows: int, fewest_examples: float, usual: float, most_examples: float) -> float:

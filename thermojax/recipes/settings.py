@@ -104,4 +104,62 @@ class PathwiseRecipe:
     imperfections: Imperfections | None = None
 
 
+@dataclass(frozen=True)
+class StreamRecipe(PathwiseRecipe):
+    """Pathwise training of a computer that is never reset. Its `heat_budget` is all the work.
+
+    Attributes:
+        period: The time for each answer. By default, the duration of the computer's clock.
+        fade_end: The fraction of the period over which one input fades into the next.
+        output_rest: Where biases first hold a classifier's outputs, in thermal lengths. A constant
+            bias costs no work, and far from zero a unit is stiffer, and so quieter and quicker.
+    """
+
+    period: float | None = None
+    fade_end: float = 0.4
+    output_rest: float = 4.0
+
+
+@dataclass(frozen=True)
+class SparseRecipe(PathwiseRecipe):
+    """Pathwise training on a `topology.funnel`, in which every unit has few bonds.
+
+    Attributes:
+        layers: The sizes of the hidden layers.
+        bonds: The most that any unit or input has.
+    """
+
+    layers: tuple[int, ...] = (600, 160)
+    bonds: int = 16
+
+
+@dataclass(frozen=True)
+class GeneratorRecipe:
+    """How to train a `Generator`.
+
+    Attributes:
+        latent: The units of the first stage, which are pure thermal noise.
+        hidden: The sizes of the stages between that and the pixels.
+        epochs: Passes over the data.
+        batch_size: Examples per update.
+        learning_rate: The peak of a warm-up and cosine decay, for Adam.
+        heat_budget: The mean heat of a picture to stay under, in kT.
+        code_weight: Of the distance between the encoder's codes and thermal noise.
+        likeness_weight: Of a reconstruction's error in a convolutional network's features.
+        spread_weight: Of the distance between generated and real pictures in those features.
+        class_weight: Of that network's cross-entropy on generated pictures.
+    """
+
+    latent: int = 24
+    hidden: tuple[int, ...] = (256, 512)
+    epochs: float = 30
+    batch_size: int = 128
+    learning_rate: float = 2e-3
+    heat_budget: float = 100_000.0
+    code_weight: float = 1.0
+    likeness_weight: float = 20.0
+    spread_weight: float = 50.0
+    class_weight: float = 1.0
+
+
 Recipe = ActionRecipe | PathwiseRecipe

@@ -1,28 +1,30 @@
 """Training the digital network."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 import optax
-from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
-from thermojax.recipes.common import cosine, examples, stage, steps_for
+from thermojax.physics.shapes import Key
+from thermojax.recipes.blank import Examples, prepare
+from thermojax.recipes.reduced import Reduction
 from thermojax.recipes.settings import TeacherRecipe
+from thermojax.recipes.stages import cosine, stage, steps_for
 from thermojax.training import CrossEntropy, Supervised, Teacher, fit, squared_error
 from thermojax.training.optimizer import typical_length
 
 
 def train_teacher(
-    key: Array,
+    key: Key,
     computer: Computer,
-    dataset: Dataset,
+    dataset: Dataset | Examples,
     recipe: TeacherRecipe = TeacherRecipe(),  # noqa: B008
     *,
     checkpoints: PathLike | None = None,
@@ -30,7 +32,7 @@ def train_teacher(
     mesh: Mesh | None = None,
 ) -> Teacher:
     """A network with the `computer`'s inputs and outputs. Options are as in `train`."""
-    inputs, targets = examples(computer, dataset)
+    inputs, targets, _ = Reduction(computer, checkpoints).examples(prepare(computer, dataset))
     starting, training = jax.random.split(key)
     blank = Teacher.init(
         starting,
@@ -43,7 +45,7 @@ def train_teacher(
     optimizer = _optimizer(recipe, steps)
     loss = squared_error if computer.readout else CrossEntropy(computer.outputs, scale=1.0)
 
-    def train(rows: Any, penalty: float | None, **options: Any) -> Teacher:
+    def train(rows: np.ndarray | slice, penalty: float | None, **options: PyTree) -> Teacher:
         data = inputs[rows], targets[rows]
         objective = Supervised(loss, None if penalty is None else penalty / len(data[0]))
         options |= {"steps": steps, "batch_size": recipe.batch_size, "transform": recipe.augment}

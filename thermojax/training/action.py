@@ -1,24 +1,44 @@
 """Training by the action: make given paths as probable as possible (Eqs. 6-10)."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from thermojax.physics import potential
-from thermojax.physics.action import action, action_and_grad, check_temperature, gradient_from
+from thermojax.physics.action import (
+    action,
+    action_and_grad,
+    check_temperature,
+    gradient_from,
+    log_normaliser,
+)
 from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics
+from thermojax.physics.couplings import Symmetric, neighbour_field, symmetric
+from thermojax.physics.potential import Params, Physics, aligned
+from thermojax.physics.shapes import Batch, Inputs, Key, Scalar
 from thermojax.physics.trees import STATIC
 from thermojax.training.guide import PathTable, guide_paths, tabulate
 
+Coefficients = Float[Array, "batch rank units"]
 GRADIENTS = ("compressed", "analytic", "autodiff")
 
 
-def _mean(total: Array, grads: Params, count: int) -> tuple[Array, Params]:
+def with_physics(learned: PyTree, fixed: Physics) -> tuple[Params, Physics]:
+    """The parameters and the physics, whether `fit` is learning the first or both."""
+    if isinstance(learned, Params):
+        return learned, fixed
+    if not (isinstance(learned, tuple | list) and tuple(map(type, learned)) == (Params, Physics)):
+        raise TypeError(
+            f"params must be a thermojax.Params or (Params, Physics), not a {type(learned).__name__}"
+        )
+    return learned[0], learned[1]
+
+
+def _mean(total: Scalar, grads: Params, count: int) -> tuple[Scalar, Params]:
     return jax.tree.map(lambda array: array / count, (total, grads))
 
 
@@ -28,14 +48,23 @@ class ObservedAction:
     """The objective for batches `(inputs, paths)`: the mean action of observed paths.
 
     Its minimum is the maximum-likelihood fit of a device to recordings of it. The clock's `dt`
-    is the time between samples.
+    is the time between samples. It trains `Params`, or a pair `(Params, Physics)` to learn the
+    units as well; the loss then includes the constant that `action` leaves out.
     """
 
     physics: Physics = Physics()
     clock: Clock = Clock()
 
-    def __call__(self, key: Array, params: Params, batch: Any) -> tuple[Array, Params]:
+    def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, PyTree]:
         inputs, paths = batch
+
+        def surprise(learned: PyTree) -> Scalar:
+            params, physics = with_physics(learned, self.physics)
+            actions = action(params, paths, inputs, physics=physics, clock=self.clock)
+            return actions.mean() + log_normaliser(physics, len(params.biases), self.clock)
+
+        if not isinstance(params, Params):
+            return jax.value_and_grad(surprise)(params)
         actions, grads = action_and_grad(params, paths, inputs, self.physics, self.clock)
         return _mean(actions.sum(), grads, len(inputs))
 
@@ -77,13 +106,19 @@ class GuideAction:
         table = tabulate(biases, physics, clock, tolerance) if gradient == "compressed" else None
         return cls(physics, clock, table, gradient)
 
-    def __call__(self, key: Array, params: Params, batch: Any) -> tuple[Array, Params]:
-        inputs, biases = batch
+    def check(self, params: Params, inputs: Inputs, biases: Array) -> None:
+        """Raise an error unless a batch fits the parameters."""
         potential.check_shapes(params, self.physics, inputs)
         if biases.shape[1:] != params.biases.shape:
             raise ValueError(f"{len(params.biases)} units cannot follow guides {biases.shape}")
+
+    def __call__(self, key: Key, params: Params, batch: PyTree) -> tuple[Scalar, Params]:
+        inputs, biases = batch
+        self.check(params, inputs, biases)
         if self.table is not None:
-            return self._compressed(params, inputs, biases, self.table.lookup(biases))
+            x, offset = self.table.lookup(biases), potential.input_field(params, inputs) - biases
+            loss, r, total = self.residuals(x, offset, symmetric(params.couplings, x.shape[-1]))
+            return _mean(loss, gradient_from(params, r, x, total, inputs), len(inputs))
         paths = guide_paths(biases, physics=self.physics, clock=self.clock)
         if self.gradient == "analytic":
             return ObservedAction(self.physics, self.clock)(key, params, (inputs, paths))
@@ -91,20 +126,18 @@ class GuideAction:
             lambda p: action(p, paths, inputs, physics=self.physics, clock=self.clock).mean()
         )(params)
 
-    def _compressed(
-        self, params: Params, inputs: Array, biases: Array, x: Array
-    ) -> tuple[Array, Params]:
-        """The action and Eqs. 8-10 with the paths' coefficients `x` in place of their steps.
+    def residuals(
+        self, x: Coefficients, offset: Batch, couplings: Symmetric
+    ) -> tuple[Scalar, Coefficients, Batch]:
+        """The summed action, r and Σ_k r, with the paths' coefficients `x` in place of their steps.
 
         Student and guide have the same on-site force, which leaves the residual
-        μΔt (W·u + b − b⁰ + J·x_k). That is linear in x_k, so it keeps its form, and sums of
-        products over k keep their values, in any orthonormal basis of time.
+        μΔt (`offset` + J·x_k), where the offset is W·u + b − b⁰. That is linear in x_k, so it keeps
+        its form, and sums of products over k keep their values, in any orthonormal basis of time.
         """
         root = self.clock.steps**0.5  # a constant's coefficient on the first basis function
-        offset = root * (potential.input_field(params, inputs) - biases)
         constant = (jnp.arange(x.shape[1]) == 0)[None, :, None]
-        pull = potential.matmul(x, potential.symmetric(params.couplings))
-        excess = pull + jnp.where(constant, offset[:, None], 0)
-        r = excess * (self.physics.mobility * self.clock.dt / (2 * self.physics.kT))
-        grads = gradient_from(r, x, root * r[:, 0], inputs)
-        return _mean(jnp.sum(r * excess) / 2, grads, len(inputs))
+        excess = neighbour_field(x, couplings) + jnp.where(constant, root * offset[:, None], 0)
+        physics = aligned(self.physics, x)
+        r = excess * (physics.mobility * self.clock.dt / (2 * physics.noise_kT))
+        return jnp.sum(r * excess) / 2, r, root * r[:, 0]

@@ -5,7 +5,7 @@ gradient of the smoothed loss. That makes it one more objective for `fit` and op
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from thermojax.physics.potential import Params
-from thermojax.training.loop import fit, full_mask
+from thermojax.training.loop import fit
+from thermojax.training.masks import full_mask
 from thermojax.training.optimizer import scale_each
 
 Device = Callable[[Params, np.ndarray], ArrayLike]
@@ -45,7 +47,7 @@ class _Evolution:
         self._device, self._loss, self._pairs = device, jax.jit(loss), pairs
         self._sigma, self._unravel = ravel_pytree(sigma)
 
-    def __call__(self, key: Array, params: Params, batch: Any) -> tuple[Array, Params]:
+    def __call__(self, key: Array, params: Params, batch: PyTree) -> tuple[Array, Params]:
         centre = ravel_pytree(params)[0]
         free = np.flatnonzero(self._sigma)
         noise = jax.random.normal(key, (self._pairs, len(free)))
@@ -75,13 +77,13 @@ def retrain(
     data: tuple[ArrayLike, ArrayLike],
     loss: Callable[[Array, Array], Array],
     *,
-    tunable: Any,
+    tunable: PyTree,
     sigma: float | Params,
     generations: int = 100,
     population: int = 32,
     batch_size: int = 256,
     learning_rate: float = 0.5,
-    **options: Any,
+    **options: PyTree,
 ) -> Retrained:
     """Tune a device that can only be programmed and run.
 
@@ -103,9 +105,10 @@ def retrain(
     if population < 2 or population % 2:
         raise ValueError(f"the population comes in mirrored pairs, so cannot be {population}")
     mask = full_mask(params, tunable)
-    sizes: Any = sigma if isinstance(sigma, Params) else (sigma,) * 3
-    scale = Params(*(jnp.where(m, s, 0.0) for m, s in zip(mask, sizes, strict=True)))
-    if not any((array > 0).any() for array in scale):
+    scale = jax.tree.map(
+        lambda size, branch: jax.tree.map(lambda m: jnp.where(m, size, 0.0), branch), sigma, mask
+    )
+    if not any((array > 0).any() for array in jax.tree.leaves(scale)):
         raise ValueError("nothing can be tuned: tunable is all False, or sigma is not positive")
     optimizer = optax.chain(
         optax.adam(optax.cosine_decay_schedule(learning_rate, max(generations, 1))),

@@ -12,8 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import DTypeLike
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
+from thermojax.physics.bonds import Bonds
 from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Params, Physics
 from thermojax.physics.simulate import simulate
@@ -22,7 +25,7 @@ from thermojax.physics.trees import working_dtype
 
 def guide_paths(
     biases: ArrayLike, *, physics: Physics = Physics(), clock: Clock = Clock()
-) -> Array:
+) -> Float[Array, "*batch times units"]:
     """The guide's path `(K + 1, N)` for biases `(N,)`, or a batch of paths for `(B, N)`.
 
     A positive bias pushes x down, so the biases for activations A are b⁰ = −c·A.
@@ -31,17 +34,28 @@ def guide_paths(
     [3.3, -3.3]
     """
     units, dtype = np.shape(biases)[-1], working_dtype(biases)
-    relay = np.eye(units), np.zeros((units, units)), np.zeros(units)  # each bias is an input
-    params = Params(*(jnp.asarray(array.astype(dtype)) for array in relay))
-    cold = dataclasses.replace(physics, kT=0.0)
+    options: PyTree = {"clock": clock, "save": "path", "noise": "two-point"}
+    cold = dataclasses.replace(physics, kT=0.0, injected_kT=None)
     path = simulate(
-        jax.random.key(0), params, biases, physics=cold, clock=clock, save="path", noise="two-point"
+        jax.random.key(0), uncoupled(units, dtype), biases, physics=cold, **options
     ).path
     assert path is not None
     return path
 
 
-def biases_to_reach(positions: np.ndarray, physics: Physics, clock: Clock) -> np.ndarray:
+def uncoupled(units: int, dtype: DTypeLike = float) -> Params:
+    """Units with no couplings between them, whose inputs are their biases."""
+    each = np.arange(units).repeat(2).reshape(-1, 2)
+    return Params(
+        Bonds(each, jnp.ones(units, dtype), inputs=units),
+        Bonds([], jnp.zeros(0, dtype)),
+        jnp.zeros(units, dtype),
+    )
+
+
+def biases_to_reach(
+    positions: Float[np.ndarray, "batch units"], physics: Physics, clock: Clock
+) -> Float[np.ndarray, "batch units"]:
     """The guide biases `(B, N)` whose paths end at `positions`, by interpolation."""
     reach = 8.0
     while True:  # the response is monotonic: widen the grid until it covers the positions
@@ -67,12 +81,14 @@ class PathTable(NamedTuple):
             taken halfway between tabulated biases, where interpolation is worst.
     """
 
-    coefficients: Array
+    coefficients: Float[Array, "biases columns rank"]
     origin: Array
     spacing: Array
     error: Array
 
-    def lookup(self, biases: Array) -> Array:
+    def lookup(
+        self, biases: Float[Array | np.ndarray, "batch units"]
+    ) -> Float[Array, "batch rank units"]:
         """Coefficients `(B, rank, N)` for biases `(B, N)`; NaN outside the table's range."""
         position = (biases - self.origin) / self.spacing
         size, columns, _ = self.coefficients.shape
@@ -102,9 +118,11 @@ def tabulate(biases: ArrayLike, physics: Physics, clock: Clock, tolerance: float
         # At each rank: the error of interpolating what is kept, and the length of what is dropped.
         # The dropped part is orthogonal to the kept, so it enters a product only squared.
         between = exact[1::2]
-        tails = np.cumsum(between[..., ::-1] ** 2, axis=-1).max(axis=(0, 1))[::-1]
-        slips = np.cumsum(((knots[:-1] + knots[1:]) / 2 - between) ** 2, axis=-1).max(axis=(0, 1))
-        errors = 2 * np.sqrt(slips / tails[0]) + np.append(tails[1:], 0) / tails[0]
+        dropped = np.cumsum(between[..., ::-1] ** 2, axis=-1).max(axis=(0, 1))[::-1]
+        interpolation = np.cumsum(((knots[:-1] + knots[1:]) / 2 - between) ** 2, axis=-1).max(
+            axis=(0, 1)
+        )
+        errors = 2 * np.sqrt(interpolation / dropped[0]) + np.append(dropped[1:], 0) / dropped[0]
         if (best := errors.min()) <= tolerance / 2:  # leave truncation its share
             rank = 1 + int(np.argmax(errors <= tolerance))
             parts = knots[..., :rank], grid[0], grid[2] - grid[0], errors[rank - 1]
@@ -116,7 +134,7 @@ def tabulate(biases: ArrayLike, physics: Physics, clock: Clock, tolerance: float
     )
 
 
-def _basis(paths: np.ndarray) -> np.ndarray:
+def _basis(paths: Float[np.ndarray, "paths steps"]) -> Float[np.ndarray, "steps steps"]:
     """Orthonormal columns: the constant, then the paths' principal directions."""
     steps = paths.shape[1]
     centred = paths - paths.mean(axis=1, keepdims=True)

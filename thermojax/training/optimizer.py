@@ -6,19 +6,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.typing import ArrayLike
+from jax import Array
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
-from thermojax.physics.potential import Params, symmetric
+from thermojax.physics.bonds import Bonds
+from thermojax.physics.couplings import at_ends, project, symmetric, values, with_values
+from thermojax.physics.potential import Params
+
+_MNIST_LENGTH, _PAPER_UNITS = 48.9, 74  # what the rates were chosen for
 
 
-def _each(function: Callable[[Params], Params]) -> optax.GradientTransformation:
-    return optax.stateless(lambda updates, _: function(updates))  # type: ignore[arg-type]
+def _each(function: Callable[[Params, Params], Params]) -> optax.GradientTransformationExtraArgs:
+    """A stateless stage, which is told the mask that `fit` passes along as `free`."""
+
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, free: PyTree = None, **_: object
+    ) -> tuple[Params, PyTree]:
+        unmasked = Params(None, None, None)  # type: ignore[arg-type]
+        return function(updates, unmasked if free is None else free), state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
 
 
-def scale_each(factors: Params) -> optax.GradientTransformation:
-    """Multiply each array of the updates by its own factor."""
-    return _each(lambda updates: jax.tree.map(jnp.multiply, updates, factors))
+def scale_each(factors: PyTree) -> optax.GradientTransformation:
+    """Multiply each array of the updates by its own factor, or array of factors."""
+
+    def scale(factor: PyTree, branch: PyTree) -> PyTree:
+        return jax.tree.map(lambda update: update * factor, branch)
+
+    return _each(lambda updates, _: jax.tree.map(scale, factors, updates))
 
 
 def coupling_optimizer(
@@ -31,10 +49,11 @@ def coupling_optimizer(
     image_shape: tuple[int, ...] | None = None,
     blur: float = 1.0,
 ) -> optax.GradientTransformation:
-    """Muon for the two coupling matrices and Adam for the biases, in well-scaled coordinates.
+    """Muon for coupling matrices, and Adam for `Bonds` and biases, in well-scaled coordinates.
 
     Steps are taken as if the inputs had zero mean and MNIST's length, so one learning rate suits
-    any data. For images they are also blurred, which favours smooth maps that generalise.
+    any data. For images they are also blurred, which favours smooth maps that generalise. Under
+    `fit`'s `mask`, absent couplings take no part, and the others take steps of the usual size.
 
     Args:
         learning_rate: A number or an optax schedule.
@@ -46,31 +65,37 @@ def coupling_optimizer(
         blur: The width of the blur, in pixels.
     """
     rows = np.asarray(inputs)
-    mean, (width,) = jnp.asarray(rows.mean(axis=0, dtype=float)), rows.shape[1:]
-    gain = input_gain(rows)
-    smooth = optax.identity()
-    if image_shape and blur:
-        down, across = (
-            gaussian_filter1d(np.eye(n), blur, mode="constant") for n in image_shape[:2]
-        )
+    mean, (width,), gain = rows.mean(axis=0, dtype=float), rows.shape[1:], input_gain(rows)
+    smooth = _each(_blurring(image_shape, blur)) if image_shape and blur else optax.identity()
 
-        def blurred(p: Params) -> Params:
-            maps = p.input_couplings.reshape(len(down), len(across), -1)
-            maps = jnp.einsum("ab,cd,bdn->acn", down, across, maps).astype(maps.dtype)
-            return p._replace(input_couplings=maps.reshape(p.input_couplings.shape))
+    def centre(g: Params, _: Params) -> Params:
+        w, j, b = g
+        w = with_values(w, values(w) - at_ends(w, jnp.asarray(mean, b.dtype), b))
+        return Params(w, j if isinstance(j, Bonds) else symmetric(j, len(b)), b)  # type: ignore[arg-type]
 
-        smooth = _each(blurred)
+    def uncentre(p: Params, _: Params) -> Params:
+        shift = project(jnp.asarray(mean, p.biases.dtype), p.input_couplings, len(p.biases))
+        return p._replace(biases=p.biases - shift)
 
-    def centre(g: Params) -> Params:
-        return Params(
-            g.input_couplings - jnp.outer(mean, g.biases), symmetric(g.couplings), g.biases
-        )
-
-    def scale(p: Params) -> Params:
+    def scale(p: Params, _: Params) -> Params:
         # An orthogonal matrix has entries of 1/√(longer side); Adam's steps are about 0.2.
-        units = len(p.biases)
-        rates = 0.2 * max(width, units) ** 0.5 * gain, 0.2 * units**0.5 * coupling_rate, bias_rate
-        return Params(p[0] * rates[0], jnp.triu(p[1], 1) * rates[1], p[2] * rates[2])
+        (w, j, b), units = p, len(p.biases)
+        if isinstance(w, Bonds):  # a field is the sum of fewer terms, so each must move further
+            input_rate = (width * len(np.unique(w.pairs[:, 1])) / max(len(w.pairs), 1)) ** 0.5
+        else:
+            input_rate = 0.2 * max(width, units) ** 0.5
+        if isinstance(j, Bonds):
+            rate = (_PAPER_UNITS * units / max(2 * len(j.pairs), units)) ** 0.5
+        else:
+            j, rate = jnp.triu(j, 1), 0.2 * min(units, _PAPER_UNITS) ** 0.5
+        return Params(
+            with_values(w, values(w) * (input_rate * gain)),
+            with_values(j, values(j) * (rate * coupling_rate)),
+            b * bias_rate,
+        )
+
+    def methods(p: Params) -> PyTree:
+        return jax.tree.map(lambda array: "muon" if array.ndim == 2 else "adam", p)
 
     axes = optax.contrib.MuonDimensionNumbers()
     muon = optax.contrib.scale_by_muon(
@@ -79,23 +104,58 @@ def coupling_optimizer(
     return optax.chain(
         _each(centre),
         smooth,
-        optax.partition(
-            {"muon": muon, "adam": optax.scale_by_adam()},
-            lambda _: Params("muon", "muon", "adam"),  # type: ignore[arg-type]
-        ),
+        _each(_keep_free),
+        optax.partition({"muon": muon, "adam": optax.scale_by_adam()}, methods),
+        _each(lambda p, free: _keep_free(p, free, keep_size=True)),
         smooth,
         _each(scale),
         optax.add_decayed_weights(weight_decay, lambda _: Params(True, False, False)),  # type: ignore[arg-type]
-        _each(lambda p: p._replace(biases=p.biases - mean @ p.input_couplings)),
+        _each(_keep_free),
+        _each(uncentre),
         optax.scale_by_learning_rate(learning_rate),
     )
 
 
-def typical_length(inputs: np.ndarray) -> float:
+def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
+    """Zero what is masked, and perhaps give the rest the root mean square that the whole had."""
+
+    def keep(array: Array, allowed: Array | None) -> Array:
+        if allowed is None:
+            return array
+        kept = jnp.where(allowed, array, 0)
+        if not keep_size or array.ndim < 2:
+            return kept
+        ratio = jnp.mean(array**2) * jnp.mean(allowed) / jnp.maximum(jnp.mean(kept**2), 1e-30)
+        return kept * jnp.sqrt(ratio).astype(array.dtype)
+
+    bonds = free.couplings
+    if not (bonds is None or isinstance(bonds, Bonds)):
+        bonds = bonds | bonds.T | jnp.eye(len(bonds), dtype=bool)
+    w, j = (
+        with_values(array, keep(values(array), getattr(allowed, "strengths", allowed)))
+        for array, allowed in ((p.input_couplings, free.input_couplings), (p.couplings, bonds))
+    )
+    return Params(w, j, p.biases)
+
+
+def _blurring(shape: tuple[int, ...], blur: float) -> Callable[[Params, Params], Params]:
+    down, across = (gaussian_filter1d(np.eye(n), blur, mode="constant") for n in shape[:2])
+
+    def blurred(p: Params, _: Params) -> Params:
+        if isinstance(w := p.input_couplings, Bonds):
+            return p
+        maps = w.reshape(len(down), len(across), -1)
+        maps = jnp.einsum("ab,cd,bdn->acn", down, across, maps).astype(maps.dtype)
+        return p._replace(input_couplings=maps.reshape(w.shape))
+
+    return blurred
+
+
+def typical_length(inputs: Float[np.ndarray, "rows inputs"]) -> float:
     """The root-mean-square length of the rows, and at least 1."""
     return max(float(np.einsum("ij,ij->", inputs, inputs, dtype=float) / len(inputs)) ** 0.5, 1.0)
 
 
-def input_gain(inputs: np.ndarray) -> float:
+def input_gain(inputs: Float[np.ndarray, "rows inputs"]) -> float:
     """How many times longer a preprocessed MNIST digit is than these inputs are."""
-    return 48.9 / typical_length(inputs)
+    return _MNIST_LENGTH / typical_length(inputs)

@@ -1,23 +1,30 @@
 """Pathwise training: differentiate a loss through the noisy simulation itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Params, Physics, in_kT
+from thermojax.physics.shapes import Inputs, Key, Number, Scalar
 from thermojax.physics.simulate import Run, simulate, with_readout_noise
+from thermojax.physics.stream import Fade, checked_fade, stream
 from thermojax.physics.trees import STATIC
+from thermojax.training.action import with_physics
+
+_STREAM_LANE = 4  # rows of a batch in a row, after one period of warm-up
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Pathwise:
     """The objective for batches `(inputs, targets)`: a loss of one noisy run of each input.
+
+    It trains `Params`, or a pair `(Params, Physics)` to learn the units as well.
 
     Attributes:
         loss: `(run, targets) -> number`, any differentiable function of a batched `Run`.
@@ -26,40 +33,58 @@ class Pathwise:
         heat_weight: Adds this × the mean heat, in kT.
         heat_budget: Adds a steep penalty for a mean heat above this many kT.
         readout_noise: The deviation of Gaussian noise added to the final state.
-        integrator: As in `simulate`. The default is stable on a coarse clock.
+        integrator: As in `simulate`. The default is stable on a coarse clock, and becomes
+            `"baoab"` for units with inertia.
         noise: As in `simulate`.
         save: As in `simulate`, with times as a tuple: what `loss` finds in `run.path`.
+        fade: If given, the batch runs as a `stream`, where the mean heat is all the work.
+        design_kT: The kT that heat is counted in, if not the physics' own. A hot chip is not cheaper.
     """
 
-    loss: Callable[[Run, Any], Array] = field(metadata=STATIC)
+    loss: Callable[[Run, PyTree], Array] = field(metadata=STATIC)
     physics: Physics = Physics()
     clock: Clock = Clock(0.2, 0.01)
-    heat_weight: float = 0.0
-    heat_budget: float | None = None
-    readout_noise: float | None = None
+    heat_weight: Number = 0.0
+    heat_budget: Number | None = None
+    readout_noise: Number | None = None
     integrator: str = field(default="semi-implicit", metadata=STATIC)
     noise: str = field(default="gaussian", metadata=STATIC)
     save: str | tuple[float, ...] = field(default="final", metadata=STATIC)
+    fade: Fade | None = field(default=None, metadata=STATIC)
+    design_kT: Number | None = None
 
-    def __call__(self, key: Array, params: Params, batch: Any) -> tuple[Array, Params]:
+    def __post_init__(self) -> None:
+        if self.fade is not None:
+            object.__setattr__(self, "fade", checked_fade(self.fade))
+
+    def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, PyTree]:
         return jax.value_and_grad(self._value)(params, key, *batch)
 
-    def _value(self, params: Params, key: Array, inputs: Array, targets: Any) -> Array:
-        run = simulate(
-            key,
-            params,
-            inputs,
-            physics=self.physics,
-            clock=self.clock,
-            save=self.save,
-            integrator=self.integrator,
-            noise=self.noise,
-        )
+    def on_chip(self, physics: Physics, readout_noise: Number | None) -> "Pathwise":
+        """See `RunsOnChips`."""
+        design = self.physics.kT if self.design_kT is None else self.design_kT
+        blur = self.readout_noise if readout_noise is None else readout_noise
+        return replace(self, physics=physics, readout_noise=blur, design_kT=design)  # type: ignore[arg-type]
+
+    def run(self, key: Key, params: Params, inputs: Inputs, physics: Physics) -> Run:
+        """The run that the loss is taken of, before any read-out noise."""
+        inertial = physics.mass is not None and self.integrator == "semi-implicit"
+        options: PyTree = {"physics": physics, "clock": self.clock, "save": self.save}
+        options |= {"integrator": "baoab" if inertial else self.integrator, "noise": self.noise}
+        if self.fade is None:
+            return simulate(key, params, inputs, **options)
+        lanes = max(len(inputs) // _STREAM_LANE, 1)
+        run = stream(key, params, inputs, fade=self.fade, lanes=lanes, warm_up=1, **options)
+        return Run(run.final, run.heat, run.path)
+
+    def _value(self, learned: PyTree, key: Key, inputs: Inputs, targets: PyTree) -> Scalar:
+        params, physics = with_physics(learned, self.physics)
+        run = self.run(key, params, inputs, physics)
         run = with_readout_noise(jax.random.fold_in(key, 1), run, self.readout_noise)
-        heat = in_kT(run.heat.mean(), self.physics)
+        heat = in_kT(run.heat.mean(), self.physics.kT if self.design_kT is None else self.design_kT)
         value = self.loss(run, targets) + self.heat_weight * heat
         if self.heat_budget is not None:
-            # A rounded hinge, steep enough to outweigh what more heat would take off the loss.
+            # Zero below the budget, then steep enough to outweigh what more heat would gain.
             excess = jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
             value += jnp.maximum(jnp.abs(value), 1) * excess
         return value

@@ -3,14 +3,18 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
+from thermojax.physics.shapes import Key, Number, Scalar
 from thermojax.physics.trees import STATIC
+
+Features = Float[Array | np.ndarray, "... inputs"]
 
 
 class _Network(nn.Module):
@@ -36,7 +40,7 @@ class Teacher:
     26432
     """
 
-    variables: Any
+    variables: PyTree
     sizes: tuple[int, ...] = field(metadata=STATIC)
     activation: Callable[[Array], Array] = field(metadata=STATIC)
     input_scale: float = field(metadata=STATIC)
@@ -44,7 +48,7 @@ class Teacher:
     @classmethod
     def init(
         cls,
-        key: Array,
+        key: Key,
         sizes: tuple[int, ...],
         *,
         activation: Callable[[Array], Array] = jnp.tanh,
@@ -60,18 +64,18 @@ class Teacher:
         variables = jax.jit(network.init)(key, jnp.zeros(sizes[0]))
         return cls(variables, tuple(sizes), activation, input_scale)
 
-    def __call__(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Features) -> Float[Array, "... outputs"]:
         """The outputs: logits, or regression values."""
         return self.layers(inputs)[-1]
 
     @jax.jit
-    def layers(self, inputs: Array) -> Any:
+    def layers(self, inputs: Features) -> PyTree:
         """The activations of each hidden layer, then the outputs."""
         network = _Network(self.sizes[1:], self.activation)
         return network.apply(self.variables, inputs * self.input_scale)
 
     @jax.jit
-    def activations(self, inputs: Array) -> Array:
+    def activations(self, inputs: Features) -> Float[Array, "... units"]:
         """What the paper's guide aims at: hidden activations, then 2·softmax(outputs) − 1."""
         *hidden, logits = self.layers(inputs)
         return jnp.concatenate([*hidden, 2 * jax.nn.softmax(logits) - 1], axis=-1)
@@ -95,13 +99,13 @@ class Supervised:
     A `penalty` adds this × half the sum of the squared weights to the loss.
     """
 
-    loss: Callable[[Array, Any], Array] = field(metadata=STATIC)
-    penalty: float | None = None
+    loss: Callable[[Array, PyTree], Array] = field(metadata=STATIC)
+    penalty: Number | None = None
 
-    def __call__(self, key: Array, teacher: Teacher, batch: Any) -> tuple[Array, Teacher]:
+    def __call__(self, key: Key, teacher: Teacher, batch: PyTree) -> tuple[Scalar, Teacher]:
         return jax.value_and_grad(self._value)(teacher, *batch)
 
-    def _value(self, teacher: Teacher, inputs: Array, targets: Any) -> Array:
+    def _value(self, teacher: Teacher, inputs: Array, targets: PyTree) -> Array:
         value = self.loss(teacher(inputs), targets)
         if self.penalty is not None:
             layers = teacher.variables["params"].values()
@@ -126,11 +130,11 @@ class Distil:
     """
 
     teacher: Callable[[Array], Array]
-    weight: float = 0.8
-    temperature: float = 2.0
-    augment: Callable[[Array, Any], Any] | None = field(default=None, metadata=STATIC)
+    weight: Number = 0.8
+    temperature: Number = 2.0
+    augment: Callable[[Array, PyTree], PyTree] | None = field(default=None, metadata=STATIC)
 
-    def __call__(self, key: Array, batch: Any) -> tuple[Array, Array]:
+    def __call__(self, key: Key, batch: PyTree) -> tuple[Array, Array]:
         inputs, targets = self.augment(key, batch) if self.augment else batch
         taught = self.teacher(inputs)
         if jnp.issubdtype(targets.dtype, jnp.integer):

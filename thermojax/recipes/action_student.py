@@ -1,24 +1,27 @@
 """The paper's recipe: a student learns the guide paths that a teacher sets."""
 
-from typing import Any
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jaxtyping import PyTree
 
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
 from thermojax.physics.potential import Params
-from thermojax.recipes.common import Trained, examples, finished, stage, steps_for
+from thermojax.physics.shapes import Batch, Inputs, Key
+from thermojax.recipes.blank import Examples, prepare
+from thermojax.recipes.reduced import Reduction
 from thermojax.recipes.settings import ActionRecipe
+from thermojax.recipes.stages import Trained, finished, stage, steps_for
 from thermojax.training import GuideAction, Teacher, fit
 from thermojax.training.guide import biases_to_reach
 from thermojax.training.optimizer import input_gain, scale_each
 
 
-def guide_biases(computer: Computer, teacher: Teacher, inputs: np.ndarray, scale: float) -> Array:
+def guide_biases(computer: Computer, teacher: Teacher, inputs: Inputs, scale: float) -> Batch:
     """b⁰ = −c·A for preprocessed `inputs`. A regression output's is what ends at the teacher's."""
     if (units := sum(teacher.sizes[1:])) != len(computer.params.biases):
         raise ValueError(f"the teacher has {units} units, which cannot guide {computer}")
@@ -33,36 +36,41 @@ def guide_biases(computer: Computer, teacher: Teacher, inputs: np.ndarray, scale
 
 
 def train_student(
-    key: Array,
+    key: Key,
     computer: Computer,
     teacher: Teacher,
-    dataset: Dataset,
+    dataset: Dataset | Examples,
     recipe: ActionRecipe = ActionRecipe(),  # noqa: B008
     *,
     checkpoints: PathLike | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: PyTree,
 ) -> Trained:
     """Gradient descent on the action of the guide paths (Eqs. 6-7). Options are as in `train`."""
-    inputs, targets = examples(computer, dataset)
-    biases = guide_biases(computer, teacher, inputs, recipe.guide_scale)
+    if computer.fade:
+        raise ValueError("the action method trains from x = 0: a stream needs the pathwise method")
+    inputs, targets, raw = prepare(computer, dataset)
+    reduction = Reduction(computer, checkpoints)
+    reduced = reduction.computer
+    biases = guide_biases(reduced, teacher, inputs, recipe.guide_scale)
     objective = GuideAction.build(
-        biases, physics=computer.physics, clock=computer.clock, gradient=recipe.gradient
+        biases, physics=reduced.physics, clock=reduced.clock, gradient=recipe.gradient
     )
-    result = fit(
-        key,
-        computer.params,
-        objective,
-        _descent(recipe, inputs),
-        (inputs, biases),
-        steps=steps_for(recipe.epochs, len(inputs), recipe.batch_size),
-        batch_size=recipe.batch_size,
-        balance=None if computer.readout else targets,
-        **stage("student", checkpoints, progress),
-        **options,
-    )
-    student = finished(key, computer, result.params, dataset, "action", recipe)
-    return Trained(student, result.history, teacher)
+    with reduction.fitting(options) as own_options:
+        result = fit(
+            key,
+            reduced.params,
+            objective,
+            _descent(recipe, inputs),
+            (inputs, biases),
+            steps=steps_for(recipe.epochs, len(inputs), recipe.batch_size),
+            batch_size=recipe.batch_size,
+            balance=None if computer.readout else targets,
+            **stage("student", checkpoints, progress),
+            **own_options,
+        )
+    student = replace(computer, params=reduction.restore(result.params))
+    return Trained(finished(key, student, raw, "action", recipe), result.history, teacher)
 
 
 def _descent(recipe: ActionRecipe, inputs: np.ndarray) -> optax.GradientTransformation:

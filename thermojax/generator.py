@@ -1,0 +1,144 @@
+"""A generator: ordinary computers in a row, which turn thermal noise into pictures."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree, UInt8
+
+from thermojax.data.preprocessing import Preprocessing
+from thermojax.files import Json
+from thermojax.physics.clock import Clock
+from thermojax.physics.potential import (
+    Landscape,
+    Params,
+    Physics,
+    check_shapes,
+    input_count,
+    onsite_energy,
+)
+from thermojax.physics.shapes import Key
+from thermojax.physics.simulate import simulate
+
+TAKES_NO_DATA = "this is a generator, which takes no data: draw pictures with generate"
+
+
+class Stage(NamedTuple):
+    """One computer of a `Generator`. It runs from x = 0."""
+
+    params: Params
+    physics: Physics = Physics()
+    clock: Clock = Clock()
+
+
+class Generated(NamedTuple):
+    """What `Generator.generate` returns. Energies are in kT, summed over the stages.
+
+    Attributes:
+        images: `(count, height, width)`, from 0 to 255.
+        labels: The class name that each was asked for, or None if there are no classes.
+        heat: Given to the bath while each picture formed.
+        work: Of a whole cycle: every stage's couplings, biases and inputs are switched on at x = 0
+            and off again after its run. It leaves out bringing the units from their thermal rest
+            to exactly zero, reading them, and holding one stage's result for the next.
+    """
+
+    images: UInt8[np.ndarray, "count height width"]
+    labels: np.ndarray | None
+    heat: Float[np.ndarray, " count"]
+    work: Float[np.ndarray, " count"]
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """Stages that each take the class, one-hot, followed by the final state of the stage before.
+
+    Attributes:
+        stages: In the order in which they run.
+        readout: The picture is `clip(mean + std·x, 0, 255)` of the last stage's last units.
+        image_shape: Height and width.
+        class_names: What can be asked for. Empty if it was trained without labels.
+        training: How it was trained, as plain JSON values.
+    """
+
+    stages: tuple[Stage, ...]
+    readout: Preprocessing
+    image_shape: tuple[int, ...] = (28, 28)
+    class_names: tuple[str, ...] = ()
+    training: Json = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        units, pixels = 0, math.prod(self.image_shape)
+        for k, (params, physics, _) in enumerate(self.stages):
+            check_shapes(params, physics)
+            if input_count(params) != len(self.class_names) + units:
+                raise ValueError(
+                    f"stage {k} has {input_count(params)} inputs, but must take "
+                    f"{len(self.class_names)} classes and the {units} units before it"
+                )
+            units = len(params.biases)
+        if len(self.image_shape) != 2 or not 0 < pixels <= units:
+            raise ValueError(f"a last stage of {units} units cannot draw {self.image_shape} pixels")
+        if {np.shape(self.readout.mean), np.shape(self.readout.std)} - {(), (pixels,)}:
+            raise ValueError(f"the readout's mean or std must be one number, or {pixels} of them")
+
+    def __repr__(self) -> str:
+        sizes = " → ".join(str(len(stage.params.biases)) for stage in self.stages)
+        return f"<Generator: {len(self.class_names)} classes, stages of {sizes} units>"
+
+    def with_step(self, dt: float) -> "Generator":
+        """The same generator, simulated with another step."""
+        stages = (s._replace(clock=Clock(s.clock.duration, dt)) for s in self.stages)
+        return replace(self, stages=tuple(stages))
+
+    def generate(
+        self,
+        key: Key,
+        count: int,
+        label: str | int | Sequence[str | int] | np.ndarray | None = None,
+        **options: PyTree,
+    ) -> Generated:
+        """Draw pictures. All their randomness is thermal.
+
+        Args:
+            key: The source of the noise.
+            count: How many.
+            label: A class, or several to take in turn. By default all of them in turn.
+            options: For `simulate`: `integrator`, `noise`, `mesh`.
+        """
+        if count < 1:
+            raise ValueError(f"count must be at least 1, not {count}")
+        classes = self._classes(label, count)
+        one_hot = jax.nn.one_hot(classes, len(self.class_names))
+        x, heat, work = jnp.zeros((count, 0)), np.zeros(count), np.zeros(count)
+        keys = jax.random.split(key, len(self.stages))
+        for each, (params, physics, clock) in zip(keys, self.stages, strict=True):
+            inputs = jnp.concatenate([one_hot, x], axis=1, dtype=params.biases.dtype)
+            run = simulate(each, params, inputs, physics=physics, clock=clock, **options)
+            x, kT = run.final, float(np.asarray(physics.kT)) or 1
+            bare = onsite_energy(physics, x).sum(axis=1)
+            work += np.asarray(bare - Landscape.of(params, inputs, physics).energy(x), float) / kT
+            heat += np.asarray(run.heat, float) / kT
+        pixels = self.readout.invert(x[:, -math.prod(self.image_shape) :]).clip(0, 255).round()
+        labels = np.array(self.class_names)[classes] if self.class_names else None
+        return Generated(pixels.astype(np.uint8).reshape(-1, *self.image_shape), labels, heat, work)
+
+    def _classes(self, label: PyTree, count: int) -> np.ndarray:
+        if label is None:
+            return np.arange(count) % max(len(self.class_names), 1)
+        if not self.class_names:
+            raise ValueError("this generator was trained without labels: leave the label out")
+        names = [str(name) for name in np.ravel(label)]
+        if unknown := [name for name in names or [""] if name not in self.class_names]:
+            raise ValueError(
+                f"unknown class {unknown[0]!r}: choose from {', '.join(self.class_names)}"
+            )
+        return np.resize([self.class_names.index(name) for name in names], count)
+
+    def predict(self, *_: object, **__: object) -> NoReturn:
+        """Always an error, which says what to do instead."""
+        raise ValueError(TAKES_NO_DATA)

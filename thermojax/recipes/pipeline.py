@@ -1,0 +1,98 @@
+"""A recipe from start to finish."""
+
+from dataclasses import replace
+
+import jax
+from jaxtyping import PyTree
+
+from thermojax.computer import Computer, check_computer
+from thermojax.data.dataset import Dataset, check_dataset
+from thermojax.files import PathLike
+from thermojax.physics import topology
+from thermojax.physics.clock import Clock
+from thermojax.physics.potential import Physics
+from thermojax.physics.shapes import Key
+from thermojax.recipes.action_student import train_student
+from thermojax.recipes.blank import prepare, untrained
+from thermojax.recipes.defaults import default_recipe
+from thermojax.recipes.pathwise import train_pathwise
+from thermojax.recipes.settings import (
+    ActionRecipe,
+    GeneratorRecipe,
+    Recipe,
+    SparseRecipe,
+    StreamRecipe,
+)
+from thermojax.recipes.stages import Trained
+from thermojax.recipes.teachers import train_teacher
+
+
+def train(
+    key: Key,
+    dataset: Dataset,
+    recipe: Recipe | GeneratorRecipe | None = None,
+    *,
+    start: Computer | None = None,
+    checkpoints: PathLike | None = None,
+    progress: bool = False,
+    **options: PyTree,
+) -> Trained:
+    """Train a computer on all of `dataset`. One key gives one result.
+
+    Args:
+        key: The source of all randomness.
+        dataset: Classes or regression targets.
+        recipe: By default, pathwise settings that suit the data and the computer. A
+            `StreamRecipe` makes a computer that is never reset.
+        start: A computer to go on from, or an `untrained` one of another size, physics or clock.
+        checkpoints: A folder to keep each stage's state in, and to resume from.
+        progress: Whether to show progress bars.
+        options: For the computer's `fit`: `mask`, `monitor`, `mesh`, `average`, `report_every`.
+    """
+    check_dataset(dataset)
+    if isinstance(recipe, GeneratorRecipe):
+        raise ValueError("this recipe is a generator's: give it to train_generator")
+    computer = start or blank_for(dataset, recipe)
+    check_computer(computer)
+    recipe = recipe or default_recipe(dataset, start=computer)
+    if isinstance(recipe, StreamRecipe):
+        computer = _as_stream(computer, recipe)
+    examples, shared = (
+        prepare(computer, dataset),
+        {"checkpoints": checkpoints, "progress": progress},
+    )
+    teaching, learning = jax.random.split(key)
+    teacher = recipe.teacher and train_teacher(
+        teaching, computer, examples, recipe.teacher, mesh=options.get("mesh"), **shared
+    )
+    options |= shared
+    if isinstance(recipe, ActionRecipe):
+        assert teacher is not None
+        return train_student(learning, computer, teacher, examples, recipe, **options)
+    return train_pathwise(learning, computer, teacher, examples, recipe, **options)
+
+
+def blank_for(
+    dataset: Dataset,
+    recipe: Recipe | None,
+    hidden: int = 64,
+    physics: Physics = Physics(),
+    clock: Clock = Clock(),
+) -> Computer:
+    """An `untrained` computer, on the recipe's graph if it has one."""
+    graph, schema = None, dataset.schema
+    if isinstance(recipe, SparseRecipe):
+        outputs = len(schema.class_names) if schema.class_names else dataset.answers.shape[1]
+        shape = schema.image_shape or (schema.inputs,)
+        graph = topology.funnel(shape, (*recipe.layers, outputs), bonds=recipe.bonds)
+    return untrained(dataset, hidden, physics=physics, clock=clock, topology=graph)
+
+
+def _as_stream(computer: Computer, recipe: StreamRecipe) -> Computer:
+    if not 0 <= recipe.fade_end <= 1:
+        raise ValueError(f"fade_end is a fraction of the period, so cannot be {recipe.fade_end}")
+    clock = (
+        computer.clock if recipe.period is None else Clock.about(recipe.period, computer.clock.dt)
+    )
+    fade = computer.fade or ((0.0, 0.0), (recipe.fade_end, 1.0), (1.0, 1.0))
+    return replace(computer, clock=clock, fade=fade)

@@ -1,0 +1,84 @@
+"""The stages of a recipe: their lengths, learning rates and checkpoints, and the final record."""
+
+import dataclasses
+import json
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import PyTree
+
+from thermojax.computer import Computer
+from thermojax.data.dataset import Dataset
+from thermojax.files import Json, PathLike, to_json
+from thermojax.metrics import evaluate
+from thermojax.physics.clock import Clock
+from thermojax.physics.shapes import Key
+from thermojax.training.teacher import Teacher
+
+
+class Trained(NamedTuple):
+    """A trained computer, the `history` of its training as in `Fit`, and its teacher if any."""
+
+    computer: Computer
+    history: list[dict[str, float]]
+    teacher: Teacher | None
+
+
+def steps_for(epochs: float, rows: int, batch_size: int) -> int:
+    if not (0 < epochs < np.inf and batch_size > 0):
+        raise ValueError(f"epochs and batch size must be positive, not {epochs} and {batch_size}")
+    return max(1, round(epochs * rows / batch_size))
+
+
+def cosine(peak: float, steps: int) -> optax.Schedule:
+    if not 0 < peak < np.inf:
+        raise ValueError(f"the learning rate must be positive, not {peak}")
+    return optax.warmup_cosine_decay_schedule(0, peak, steps // 30, steps)
+
+
+def stage(name: str, checkpoints: PathLike | None, progress: bool) -> dict[str, PyTree]:
+    """The options of `fit` that give one stage of a recipe its own bar and checkpoint."""
+    path = None if checkpoints is None else Path(checkpoints) / f"{name}.npz"
+    return {"progress": name if progress else None, "checkpoint": path}
+
+
+def record_of(recipe: PyTree) -> Json:
+    """A recipe as plain JSON values."""
+    return json.loads(to_json(dataclasses.asdict(recipe)))
+
+
+def finished(
+    key: Key, computer: Computer, dataset: Dataset, method: str, recipe: PyTree
+) -> Computer:
+    """The computer with a record of its training, and its heat on a sample of the rows."""
+    sample = dataset[:: max(len(dataset) // 1000, 1)]
+    computer = _with_stable_step(key, computer, sample)
+    scores = evaluate(key, computer, sample)
+    record = {"method": method, "rows": len(dataset), "heat": scores["heat"]["mean"]}
+    record |= {"work": scores["work"]["mean"], "recipe": record_of(recipe)}
+    if computer.training:
+        record["started_from"] = computer.training
+    return dataclasses.replace(computer, training=record, softmax_scales=None)
+
+
+def _with_stable_step(key: Key, computer: Computer, sample: Dataset) -> Computer:
+    """Training may make units stiffer than the clock's step can follow. That must not lose them."""
+    clock = computer.clock
+    for divisor in (1, 2, 4, 10, 20, 50):
+        finer = Clock(clock.duration, clock.dt / divisor)
+        if not jax.jit(lambda k, c: computer.run(k, sample.inputs, clock=c).diverged.any())(
+            key, finer
+        ):
+            if divisor == 1:
+                return computer
+            warnings.warn(
+                f"the trained computer is too stiff for dt = {clock.dt:g}, so its clock now has "
+                f"dt = {finer.dt / 2:g}",
+                stacklevel=2,
+            )
+            return dataclasses.replace(computer, clock=Clock(clock.duration, finer.dt / 2))
+    return computer
