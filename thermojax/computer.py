@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from thermojax import data
+from thermojax.data.columns import input_names
 from thermojax.data.dataset import Dataset, Schema, check_dataset, check_finite, is_frame
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
@@ -102,7 +103,7 @@ class Computer:
             )
         check_finite(np.atleast_2d(raw), "inputs")
         fractions = raw.dtype.kind == "f" and raw.size and 0 < raw.max() <= 1 and raw.min() >= 0
-        if self.schema.image_shape and fractions and np.min(self.preprocessing.mean) > 1:
+        if self.schema.image_shape and fractions and not self.schema.own_scale and np.min(self.preprocessing.mean) > 1:
             raise ValueError("these pixels lie between 0 and 1, but the computer takes 0 to 255")
         return self.preprocessing(raw)
 
@@ -191,6 +192,13 @@ class Computer:
     def targets(self, dataset: Dataset) -> np.ndarray:
         """A data set's targets in this computer's terms: output indices, or output positions."""
         check_dataset(dataset)
+        layouts = [s.columns or () for s in (self.schema, dataset.schema)]
+        encoded = all(layouts) and not all(c.is_plain for layout in layouts for c in layout)
+        if encoded and input_names(layouts[0]) != input_names(layouts[1]):
+            raise ValueError(
+                "the data's categories or gaps are encoded otherwise than the computer's: "
+                "read them with thermojax.data.load(..., like=computer.schema)"
+            )
         mine, theirs = self.schema.class_names, dataset.schema.class_names
         if self.readout and dataset.answers.shape[1:] == (self.outputs,):
             return self.readout(dataset.answers)
@@ -198,6 +206,7 @@ class Computer:
             wanted = "classes" if mine else f"{self.outputs} numbers a row"
             raise ValueError(f"the computer predicts {wanted}, which the data do not have")
         index = {name: i for i, name in enumerate(mine)}
+        index = {f"{name}.": i for name, i in index.items()} | index  # as UCI's test files end
         # IDX files number their classes. Names in the alphabet's order say nothing of those numbers.
         in_own_order = list(mine) != sorted(mine) and not any(name.isdecimal() for name in mine)
         if dataset.schema.image_shape and in_own_order:

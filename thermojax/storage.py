@@ -11,6 +11,7 @@ from jax import Array
 
 from thermojax import files
 from thermojax.computer import Computer
+from thermojax.data.columns import Column
 from thermojax.data.dataset import MNIST_SHAPE, Schema
 from thermojax.data.named import SOURCES
 from thermojax.data.preprocessing import Preprocessing
@@ -90,6 +91,7 @@ def _split_computer(computer: Computer) -> tuple[Arrays, Json]:
         "inputs": schema.inputs if "input_couplings_pairs" in arrays else None,
         "columns": schema.columns and [asdict(column) for column in schema.columns],
         "framing": schema.framing,
+        "own_scale": schema.own_scale,
         "softmax_scales": computer.softmax_scales,
     }
     meta |= {name: value for name, value in optional.items() if value}
@@ -114,28 +116,32 @@ def _join_computer(arrays: Arrays, meta: Json, potential: Potential) -> Computer
     if meta.get("columns"):
         names["columns"] = tuple(Column.from_json(column) for column in meta["columns"])
     schema = Schema(plain.schema.inputs, **names)
+    if meta.get("framing"):
+        schema = replace(schema, framing=meta["framing"], own_scale=bool(meta.get("own_scale")))
+    elif schema.image_shape:
+        schema = _with_unstated_pictures(schema, preprocessing)
     return replace(
         plain,
         preprocessing=preprocessing,
-        schema=replace(
-            schema, framing=meta.get("framing") or _unstated_framing(schema, preprocessing)
-        ),
+        schema=schema,
         training=meta.get("training") or {},
         fade=meta["stream"]["fade"] if meta.get("stream") is not None else None,
         softmax_scales=tuple(meta["softmax_scales"]) if meta.get("softmax_scales") else None,
     )
 
 
-def _unstated_framing(schema: Schema, preprocessing: Preprocessing) -> str | None:
-    """How a file that does not say takes pictures: as digits, unless it cannot have learned those.
+def _with_unstated_pictures(schema: Schema, preprocessing: Preprocessing) -> Schema:
+    """How a file that does not say takes pictures, told from its training pixels' mean.
 
     Pictures from folders were framed as digits, whatever they showed. Arrays were not, and those
-    with numbered or Fashion-MNIST's classes show it by being far brighter than digits are.
+    with numbered or Fashion-MNIST's classes show it by being far brighter than MNIST, at 33.
     """
-    names = schema.class_names or ()
+    names, mean = schema.class_names or (), np.mean(preprocessing.mean)
     from_arrays = all(map(str.isdecimal, names)) or names == SOURCES["fashion-mnist"].class_names
-    bright = np.mean(preprocessing.mean) > 60
-    return "resize" if schema.image_shape == MNIST_SHAPE and from_arrays and bright else None
+    own_scale = bool(preprocessing.norm and mean + 3 * np.mean(preprocessing.std) < 32)
+    if schema.image_shape != MNIST_SHAPE or (from_arrays and mean > 60):
+        return replace(schema, framing="resize", own_scale=own_scale)
+    return replace(schema, framing="digit" if 30 < mean < 37 else None, own_scale=own_scale)
 
 
 def _split_generator(generator: Generator) -> tuple[Arrays, Json]:

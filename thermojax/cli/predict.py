@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from thermojax.cli import common
-from thermojax.data import numerals, pictures
+from thermojax.data import pictures
+from thermojax.data.tables import numerals
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,8 +1,9 @@
 """Data sets and their preprocessing, in NumPy."""
 
+from thermojax.data.columns import Column
 from thermojax.data.dataset import Dataset, Schema
 from thermojax.data.pictures import read_picture
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.data.sources import load
 
-__all__ = ["Dataset", "Preprocessing", "Schema", "load", "read_picture"]
+__all__ = ["Column", "Dataset", "Preprocessing", "Schema", "load", "read_picture"]

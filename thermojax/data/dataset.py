@@ -6,8 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thermojax.data import columns as encoding
+from thermojax.data.columns import Column
+
 MAX_CLASSES = 1000
 MNIST_SHAPE = (28, 28)
+_NO_LABEL = ("None", "nan", "<NA>", "NaT")
 
 
 @dataclass(frozen=True)
@@ -18,9 +22,13 @@ class Schema:
         inputs: The number of inputs.
         class_names: The label of each output, or None for regression or unlabelled data.
         image_shape: The shape of one example, if the inputs are pixels.
-        input_names: The input columns' headers, if they had any.
+        input_names: A name for each input, if the table had a header.
         target_names: The target columns' headers, if they had any.
         target_columns: Where the targets stood in a table, from 0.
+        columns: How each of a table's other columns becomes inputs.
+        framing: How a picture file becomes inputs: `"resize"`, or framed as an MNIST `"digit"`.
+            None is `"digit"` for 28 × 28 pixels.
+        own_scale: Whether the pixels are in units of their own, not 0 to 255, and never rescaled.
     """
 
     inputs: int
@@ -29,8 +37,16 @@ class Schema:
     input_names: tuple[str, ...] | None = None
     target_names: tuple[str, ...] | None = None
     target_columns: tuple[int, ...] | None = None
-    columns: tuple | None = None
+    columns: tuple[Column, ...] | None = None
     framing: str | None = None
+    own_scale: bool = False
+
+    def describe(self) -> str:
+        """A short report of what the data became."""
+        if self.image_shape:
+            how = "framed as MNIST's digits are" if self.framing == "digit" else "resized"
+            return f"Pictures of {' × '.join(map(str, self.image_shape))}; picture files are {how}"
+        return "\n".join(encoding.describe(self.columns or ())) or f"{self.inputs} numbers a row"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,26 +71,19 @@ class Dataset:
 
         Inputs with two axes or more per row, or 784 values between 0 and 255, are images.
         Floating-point images that stay within 0 to 1 are scaled to 0 to 255.
+        A data frame with text or gaps is encoded as a table is.
 
         >>> Dataset.from_arrays([[0.5], [1.5], [2.5]], [10, 2, 10]).schema.class_names
         ('2', '10')
         """
-        array = _numbers(inputs, "inputs")
-        rows = array.reshape(len(array), -1)
-        shape = tuple(side for side in array.shape[1:] if side > 1)
-        if shape == (math.prod(MNIST_SHAPE),) and rows.min() >= 0 and rows.max() <= 255:
-            shape = MNIST_SHAPE
-        if len(shape) > 1 and rows.dtype.kind in "fb" and rows.min() >= 0 and rows.max() <= 1:
-            rows = rows * np.float32(255)
-        schema = Schema(rows.shape[1], image_shape=shape if len(shape) > 1 else None)
-        if targets is None:
-            return cls(rows, None, schema)
-        if np.shape(targets)[:1] != (len(rows),):
-            raise ValueError(f"{len(rows)} rows of inputs have targets {np.shape(targets)}")
-        if regression:
-            return cls(rows, _numbers(targets, "targets").reshape(len(rows), -1), schema)
-        indices, names = _classes(np.asarray(targets))
-        return cls(rows, indices, replace(schema, class_names=names))
+        array = np.asarray(inputs.collect() if hasattr(inputs, "collect") else inputs)
+        if not is_frame(inputs) or (array.dtype.kind in "biuf" and not np.isnan(array).any()):
+            return assemble(array, targets, regression)
+        from thermojax.data.sources import load
+
+        table = load(inputs, labelled=False)
+        labelled = assemble(table.inputs, targets, regression, pixels=False)
+        return replace(labelled, schema=replace(table.schema, class_names=labelled.schema.class_names))
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -92,7 +101,10 @@ class Dataset:
         return self.targets
 
     def split(self, fraction: float, seed: int = 0) -> tuple["Dataset", "Dataset"]:
-        """The rest, and a random `fraction` of each class. No class leaves the rest entirely."""
+        """The rest, and a random `fraction` of each class. No class leaves the rest entirely.
+
+        A table's categories and medians are found again, from the rest alone.
+        """
         if not 0 <= fraction < 1:
             raise ValueError(f"the fraction to hold out must be from 0 to below 1, not {fraction}")
         groups = self.answers if self.schema.class_names else np.zeros(len(self))
@@ -100,7 +112,56 @@ class Dataset:
         for group in np.unique(groups):
             members = rng.permutation(np.flatnonzero(groups == group))
             held[members[: min(round(fraction * len(members)), len(members) - 1)]] = True
-        return self[~held], self[held]
+        whole = self
+        if self.schema.columns and held.any() and not self.schema.image_shape:
+            columns, inputs = encoding.refit(self.schema.columns, self.inputs, ~held)
+            names = self.schema.input_names and encoding.input_names(columns)
+            schema = replace(self.schema, inputs=inputs.shape[1], input_names=names, columns=columns)
+            whole = Dataset(inputs, self.targets, schema)
+        return whole[~held], whole[held]
+
+
+def assemble(
+    inputs: ArrayLike,
+    targets: ArrayLike | None,
+    regression: bool,
+    like: Schema | None = None,
+    *,
+    training: np.ndarray | None = None,
+    pixels: bool = True,
+) -> Dataset:
+    """`Dataset.from_arrays`, with pixels scaled as `like`'s are, or as the `training` inputs are."""
+    array = _numbers(inputs, "inputs")
+    rows, shape = array.reshape(len(array), -1), tuple(side for side in array.shape[1:] if side > 1)
+    model = rows if training is None else training
+    if pixels and shape == (math.prod(MNIST_SHAPE),) and model.min() >= 0 and model.max() <= 255:
+        shape = MNIST_SHAPE
+    schema = Schema(rows.shape[1])
+    if len(shape) > 1:
+        low, high = float(model.min()), float(model.max())
+        slack = 0.05 if like is None else 1.0  # resampling overshoots a little
+        fractions = model.dtype.kind in "fb" and low >= -slack and high <= 1 + slack
+        if like and (like.own_scale or (like.columns and not like.image_shape)):
+            fractions = False
+        rows = rows * np.float32(255) if fractions else rows
+        framing = "digit" if shape == MNIST_SHAPE and _framed_as_digits(rows) else "resize"
+        own_scale = not fractions and model.dtype.kind == "f" and high < 32
+        schema = replace(schema, image_shape=shape, framing=framing, own_scale=own_scale)
+    if targets is None:
+        return Dataset(rows, None, schema)
+    if np.shape(targets)[:1] != (len(rows),):
+        raise ValueError(f"{len(rows)} rows of inputs have targets {np.shape(targets)}")
+    if regression:
+        return Dataset(rows, _numbers(targets, "targets").reshape(len(rows), -1), schema)
+    indices, names = _classes(np.asarray(targets))
+    return Dataset(rows, indices, replace(schema, class_names=names))
+
+
+def _framed_as_digits(rows: np.ndarray) -> bool:
+    """Whether the ink of nearly every image spans 20 pixels, as MNIST's does."""
+    ink = rows[:: len(rows) // 200 + 1].reshape(-1, *MNIST_SHAPE) > 25
+    spans = np.maximum(ink.any(axis=1).sum(axis=1), ink.any(axis=2).sum(axis=1))
+    return bool(np.mean(np.abs(spans - 20) <= 2) > 0.8)
 
 
 def is_frame(source: object) -> bool:
@@ -151,6 +212,8 @@ def _classes(labels: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
                 "to predict numbers, ask for regression (--regression)"
             )
         labels = labels.astype(np.int64)
+    if labels.dtype.kind == "O" and (gaps := [str(x) in _NO_LABEL and not isinstance(x, str) for x in labels.ravel()]).count(True):
+        raise ValueError(f"the label in row {gaps.index(True) + 1} is missing")
     if labels.dtype.kind in "OS":
         labels = np.array([x.decode() if isinstance(x, bytes) else str(x) for x in labels.ravel()])
     names, indices = np.unique(labels.ravel(), return_inverse=True)

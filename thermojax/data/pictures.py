@@ -1,107 +1,156 @@
-"""Photographs and drawings of digits, framed as MNIST frames them."""
+"""Picture files: finding them, opening them, and bringing them to one size."""
 
+import struct
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float, UInt8
 
+from thermojax.data import digits
+from thermojax.data.dataset import MNIST_SHAPE, Dataset, Schema
 from thermojax.files import PathLike
 
-SUFFIXES = (".png", ".jpg", ".jpeg")
+SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
+FRAMINGS = ("digit", "resize")
 MAX_PIXELS = 150_000_000
-_WORKING_SIZE = 560
+_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
+_WORKING_SIZE, _LONGEST_SIDE, _SAMPLE = 560, 64, 60
 
 
 def paths_in(folder: Path) -> list[Path]:
-    """The pictures in a folder and its subfolders."""
-    paths = sorted([*folder.glob("*"), *folder.glob("*/*")])
-    return [p for p in paths if p.suffix.lower() in SUFFIXES and not p.name.startswith(".")]
+    """The pictures in a folder and its subfolders, or if those have none, any deeper down."""
+
+    def found(*patterns: str) -> list[Path]:
+        paths = (path for pattern in patterns for path in folder.glob(pattern))
+        return sorted(
+            path
+            for path in paths
+            if path.suffix.lower() in SUFFIXES
+            and not any(map(is_clutter, path.relative_to(folder).parts))
+        )
+
+    return found("*", "*/*") or found("**/*")
 
 
-def read_picture(path: PathLike) -> np.ndarray:
-    """A PNG or JPEG of one digit, of any size, as `(28, 28)` pixels from 0 to 255.
+def is_clutter(name: str) -> bool:
+    """What operating systems and notebooks leave beside the pictures."""
+    return name.startswith(".") or name in ("__MACOSX", "@eaDir")
 
-    Dark on light and light on dark both work. As in MNIST, the ink is made white, fitted into a
-    20-pixel box and placed with its centre of mass in the middle. A blank picture stays blank.
+
+def read_picture(path: PathLike, like: Schema | None = None) -> UInt8[np.ndarray, "..."]:
+    """A picture of any size, as pixels from 0 to 255.
+
+    With `like`, a computer's schema, it is read as that computer's pictures were. Without, it is
+    taken for one digit, dark on light or light on dark, and framed as MNIST's are: the ink is made
+    white, fitted into a 20-pixel box and centred by its mass in 28 × 28. A blank stays blank.
     """
-    from PIL import Image
+    shape = MNIST_SHAPE if like is None else like.image_shape
+    if like and shape is None:
+        if like.inputs != np.prod(MNIST_SHAPE):
+            raise ValueError(f"{path} is a picture, but the computer takes {like.inputs} columns")
+        shape = MNIST_SHAPE
+    if like is None or (like.framing != "resize" and shape == MNIST_SHAPE):
+        return digits.frame(_grey(path))
+    assert shape is not None
+    return _resized(path, shape)
+
+
+def choose_format(
+    paths: Sequence[Path], labels: Sequence[str] | None, framing: str | None, size: int | None
+) -> Schema:
+    """How to read pictures that no computer has read yet.
+
+    They are digits if they look like pen strokes on plain paper, and their classes, if they have
+    any, are numerals. Other pictures keep their usual size, up to 64 pixels a side, and colour.
+    """
+    sample = paths[:: len(paths) // _SAMPLE + 1]
+    if framing is None and size is None and all(map(str.isdecimal, labels or ())):
+        votes = [vote for path in sample if (vote := digits.is_writing(_grey(path))) is not None]
+        framing = "digit" if (np.mean(votes) >= 0.75 if votes else not labels) else "resize"
+    if framing == "digit":
+        if size not in (None, MNIST_SHAPE[0]):
+            raise ValueError(f"digits are framed in 28 × 28 pixels, so cannot have size {size}")
+        return Schema(int(np.prod(MNIST_SHAPE)), image_shape=MNIST_SHAPE, framing="digit")
+    opened = [_open(path, _LONGEST_SIDE if size is None else size) for path in sample]
+    sides = np.median([picture.shape[:2] for picture in opened], axis=0)
+    sides = sides * size / sides.max() if size else sides
+    coloured = any(np.ptp(picture[..., :3], axis=-1).max() > 8 for picture in opened)
+    shape = (*(max(round(side), 2) for side in sides), *(3,) * coloured)
+    return Schema(int(np.prod(shape)), image_shape=shape, framing="resize")
+
+
+def resize_arrays(dataset: Dataset, size: int) -> Dataset:
+    """A data set of images, with `size` pixels along their longer side."""
     from scipy import ndimage
 
-    ink = _ink(_grey(path))
-    frame = np.zeros((28, 28), np.uint8)
-    if not ink.any():
-        return frame
-    blobs, count = ndimage.label(ink > 0, np.ones((3, 3)))
-    sizes = np.bincount(blobs.ravel(), minlength=count + 1)[1:]
-    strokes = np.isin(blobs, 1 + np.flatnonzero(sizes >= sizes.max() / 20))  # not specks
-    ink = (ink * strokes)[ndimage.find_objects(strokes.astype(int))[0]]
-
-    # A pen line in a large picture would shrink to nothing: give it MNIST's width, 1/10 of the box.
-    if max(ink.shape) > 40:
-        solid = np.pad(ink > 0.5, 1)
-        width = 2 * solid.sum() / max((solid & ~ndimage.binary_erosion(solid)).sum(), 1)
-        if (grow := int((max(ink.shape) / 10 - width) / 2)) > 0:
-            ink = ndimage.grey_dilation(np.pad(ink, grow), size=2 * grow + 1)
-
-    height, breadth = (max(1, round(20 * side / max(ink.shape))) for side in ink.shape)
-    small = Image.fromarray(ink.astype(np.float32)).resize(
-        (breadth, height), Image.Resampling.LANCZOS
-    )
-    box = np.clip(np.asarray(small), 0, 1)
-    top, left = (
-        int(np.clip(round(14 - centre), 0, 28 - side))
-        for centre, side in zip(ndimage.center_of_mass(box), box.shape, strict=True)
-    )
-    frame[top : top + height, left : left + breadth] = np.round(255 * box / box.max())
-    return frame
+    if (shape := dataset.schema.image_shape) is None:
+        raise ValueError("size is for pictures, and these data are none")
+    zoom = size / max(shape[:2])
+    images = dataset.inputs.reshape(-1, *shape).astype(np.float32)
+    blurred = ndimage.gaussian_filter(images, max(1 / zoom - 1, 0) / 2, axes=(1, 2))
+    factors = (1, zoom, zoom, *(1,) * len(shape[2:]))
+    images = ndimage.zoom(blurred, factors, order=1, mode="nearest", grid_mode=True)
+    schema = Schema(images[0].size, dataset.schema.class_names, images.shape[1:], framing="resize", own_scale=dataset.schema.own_scale)
+    return Dataset(images.reshape(len(images), -1), dataset.targets, schema)
 
 
-def _grey(path: PathLike) -> np.ndarray:
-    """Brightness from 0 to 1, upright, with transparency turned into a contrasting background."""
+def _resized(path: PathLike, shape: tuple[int, ...]) -> UInt8[np.ndarray, "..."]:
+    from PIL import Image
+
+    planes_first = len(shape) == 3 and shape[0] in (3, 4) and shape[2] not in (3, 4)
+    height, width, *channels = (*shape[1:], shape[0]) if planes_first else shape
+    if channels not in ([], [3], [4]):
+        raise ValueError(f"{path} is a picture, but the computer takes arrays of shape {shape}")
+    rgba = _open(path, max(_WORKING_SIZE, height, width))
+    pixels = rgba if channels == [4] else np.round(_opaque(rgba[..., :3] / 255, rgba[..., 3:] / 255) * 255)
+    picture = Image.fromarray(pixels.astype(np.uint8))
+    picture = (picture if channels else picture.convert("L")).resize((width, height))
+    return np.moveaxis(np.asarray(picture), -1, 0) if planes_first else np.asarray(picture)
+
+
+def _grey(path: PathLike) -> Float[np.ndarray, "height width"]:
+    grey_and_alpha = _open(path, _WORKING_SIZE, "LA") / 255
+    return _opaque(grey_and_alpha[..., :1], grey_and_alpha[..., 1:])[..., 0]
+
+
+def _opaque(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Brightness from 0 to 1, with transparency turned into a contrasting background."""
+    if alpha.min() == 1 or not alpha.any():
+        return colour * alpha
+    typical = np.median(colour[alpha[..., 0] >= alpha.max() / 2])
+    is_sheet = alpha.mean() > 0.5  # paper with clear corners, rather than ink on nothing
+    return alpha * colour + (1 - alpha) * (typical if is_sheet else float(typical < 0.5))
+
+
+def _open(path: PathLike, longest: int, mode: str = "RGBA") -> UInt8[np.ndarray, "height width _"]:
+    """The picture upright, and no larger than `longest` either way."""
     from PIL import Image, ImageOps
 
     try:
-        with (
-            warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
-            Image.open(path, formats=("PNG", "JPEG")) as file,
-        ):
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as file:
             if file.width * file.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
-            picture = ImageOps.exif_transpose(file)
+            file.load()
+            try:
+                picture = ImageOps.exif_transpose(file)
+            except (struct.error, SyntaxError, TypeError, ValueError):
+                picture = file.copy()  # the pixels are whole, though the camera's notes are not
     except Image.DecompressionBombError as error:
         raise ValueError(f"{path} claims more than the limit of {MAX_PIXELS:,} pixels") from error
     except FileNotFoundError:
         raise
-    except (OSError, SyntaxError) as error:
-        raise ValueError(f"{path} is truncated or is not a PNG or JPEG file ({error})") from error
-    if picture.mode.startswith("I"):  # 16 bits, which a plain conversion would clip
+    except (OSError, SyntaxError, struct.error) as error:
+        raise ValueError(
+            f"{path} is truncated or is not a PNG or JPEG file, nor {', '.join(_FORMATS[2:])} ({error})"
+        ) from error
+    if picture.mode.startswith(("I", "F")):  # more than 8 bits, which a plain conversion would clip
         samples = np.asarray(picture, np.float32)
-        picture = Image.fromarray((255 * samples / max(samples.max(), 255)).astype(np.uint8))
-    picture = picture.convert("RGBA").convert("LA")
-    picture.thumbnail((_WORKING_SIZE, _WORKING_SIZE))
-    grey, alpha = np.moveaxis(np.asarray(picture) / 255, -1, 0)
-    if not alpha.any():
-        return alpha
-    typical = np.median(grey[alpha >= alpha.max() / 2])
-    is_sheet = alpha.mean() > 0.5  # paper with clear corners, rather than ink on nothing
-    return alpha * grey + (1 - alpha) * (typical if is_sheet else float(typical < 0.5))
-
-
-def _ink(grey: np.ndarray) -> np.ndarray:
-    """How far each pixel is from the paper, from 0 to 1."""
-    y, x = np.indices(grey.shape) / max(grey.shape)
-    rim = np.ones(grey.shape, bool)
-    rim[1:-1, 1:-1] = False
-    paper = np.full(grey.shape, np.median(grey[rim]))
-    plane = np.stack([np.ones_like(x), x, y], axis=-1)
-    for _ in range(3):  # uneven lighting: fit a slope to the half that is nearest the paper
-        distance = np.abs(grey - paper)
-        plain = distance <= np.median(distance)
-        paper = plane @ np.linalg.lstsq(plane[plain], grey[plain])[0]
-    contrast = grey - paper
-    ink = contrast if np.sum(contrast**3) > 0 else -contrast
-    floor = max(5 * np.median(np.abs(contrast)), 0.02)  # the paper's own grain
-    if ink.max() < 2 * floor:
-        return np.zeros_like(ink)
-    ink = np.where(ink > max(floor, 0.12 * ink.max()), ink, 0)
-    return np.minimum(ink / np.quantile(ink[ink > 0], 0.8), 1)
+        # Writing is stretched to its own range. Other pictures must stay comparable to each other.
+        white = max(samples.max(), 255) if mode == "LA" or picture.mode == "F" else 65535
+        white = 1 if picture.mode == "F" and samples.max() <= 1 else white
+        picture = Image.fromarray((255 * samples / white).clip(0, 255).astype(np.uint8))
+    picture = picture.convert("RGBA").convert(mode)
+    picture.thumbnail((longest, longest))
+    return np.asarray(picture)

@@ -36,7 +36,7 @@ class Preprocessing:
         axis, count = (None, raw.size) if images else (0, len(raw))
         mean = raw.mean(axis, dtype=np.float64)
         std = np.sqrt(sum(((block - mean) ** 2).sum(axis) for block in blocks) / count)
-        std = np.where(raw.max(axis) > raw.min(axis), std, np.maximum(np.abs(mean), 1))
+        std = np.where(_varies(raw, axis), std, np.maximum(np.abs(mean), 1))
         if not images:
             return cls(mean, std)
         longest = max(_lengths(block - mean).max() for block in blocks) / std
@@ -59,6 +59,17 @@ class Preprocessing:
     def invert(self, u: ArrayLike) -> np.ndarray:
         """Undo the shift and the scale."""
         return np.asarray(u, np.float64) * np.asarray(self.std) + np.asarray(self.mean)
+
+
+def _varies(raw: np.ndarray, axis: int | None) -> np.ndarray:
+    """Whether values differ by more than rounding, as 0.1 + 0.2 and 0.3 do not."""
+    low, high = raw.min(axis).astype(float), raw.max(axis).astype(float)
+    if raw.dtype.kind != "f":
+        return high > low
+    size, eps = np.maximum(np.abs(low), np.abs(high)), float(np.finfo(raw.dtype).eps)
+    # What is left of a − a is a few whole roundings of a. A tiny measurement is no such number.
+    residue = (size < 16 * eps) & (low % (eps / 256) == 0) & (high % (eps / 256) == 0)
+    return (high - low > size * max(2 * eps, 1e-14)) & ~residue
 
 
 def _lengths(rows: np.ndarray) -> np.ndarray:

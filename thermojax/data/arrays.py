@@ -1,0 +1,172 @@
+"""Examples that come as arrays: IDX and NumPy files, folders of pictures, TensorFlow Datasets."""
+
+import importlib
+import itertools
+import re
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from thermojax import files
+from thermojax.data import idx, pictures
+from thermojax.data.dataset import Schema
+
+SPLITS = {
+    "train": ("train", "training"),
+    "test": ("test", "testing"),
+    "validation": ("validation", "valid", "val"),
+}
+_NPZ_NAMES = [
+    ("x", "y"),
+    ("arr_0", "arr_1"),
+    *itertools.product(("inputs", "images", "features", "data"), ("labels", "targets", "target")),
+]
+
+
+class Arrays(NamedTuple):
+    inputs: np.ndarray
+    targets: np.ndarray | None
+    training: np.ndarray | None = None  # the same file's training inputs, which set the scale
+    framing: str | None = None
+    file: Path | None = None
+
+
+def chosen_split(wanted: str, present: Collection[str], source: object) -> str:
+    """The wanted split, or with a warning the nearest there is. Training rows are no validation."""
+    if wanted in present:
+        return wanted
+    if wanted == "validation":
+        raise ValueError(f"{source} has no validation split, only {', '.join(present)}")
+    other = "validation" if wanted == "test" and "validation" in present else next(iter(present))
+    warnings.warn(f"{source} has no {wanted} split: using its {other} split", stacklevel=2)
+    return other
+
+
+def read_idx(images: Path, labels: Path | None) -> Arrays:
+    inputs = idx.read_idx(images)
+    if inputs.ndim == 1:
+        raise ValueError(f"{images} holds labels: give the file of images, or their folder")
+    return Arrays(inputs, idx.read_idx(labels) if labels else None, file=images)
+
+
+def read_numpy(path: Path, split: str) -> Arrays:
+    """An `.npz` or `.npy` file. A lone array of images may have its labels in a file beside it."""
+    arrays = _arrays_in(path)
+    pairs = {
+        each: (form.format(x, word), form.format(y, word))
+        for each, words in SPLITS.items()
+        for word, form, (x, y) in itertools.product(words, ("{0}_{1}", "{1}_{0}"), _NPZ_NAMES)
+        if form.format(x, word) in arrays and form.format(y, word) in arrays
+    }
+    if pairs:
+        x, y = pairs[chosen_split(split, pairs, path)]
+        return Arrays(arrays[x], arrays[y], arrays[pairs["train"][0]] if "train" in pairs else None)
+    if len(arrays) == 1:
+        beside = path.with_name(re.sub(r"im(g|age)s", "labels", path.name))
+        labels = _arrays_in(beside).popitem()[1] if beside != path and beside.is_file() else None
+        return Arrays(arrays.popitem()[1], labels)
+    for x, y in sorted(_NPZ_NAMES, key=lambda pair: pair[1] not in arrays):
+        if x in arrays:
+            return Arrays(arrays[x], arrays.get(y))
+    raise ValueError(
+        f"{path} holds {', '.join(arrays) or 'no arrays'}: name the arrays x and y, "
+        "or x_train, y_train, x_test and y_test"
+    )
+
+
+def _arrays_in(path: Path) -> dict[str, np.ndarray]:
+    with path.open("rb") as file:
+        if file.peek(6).startswith(b"\x93NUMPY"):
+            return {"x": files.read_npy(file, path.stat().st_size, path)}
+    return {name.lower(): array for name, array in files.read_npz(path).items()}
+
+
+def find_arrays(folder: Path, split: str) -> Arrays | None:
+    """A split from a folder of IDX files, or of pairs such as `train-imgs.npz` and `-labels.npz`."""
+    if found := {s: path for s in ("train", "test") if (path := idx.find(folder, s, "images"))}:
+        split = chosen_split(split, found, folder)
+        return read_idx(found[split], idx.find(folder, split, "labels"))
+    for each, words in SPLITS.items():
+        name = re.compile(rf"(.*[-_])?({'|'.join(words)})[-_]im(g|age)s\.np[yz]")
+        paths = sorted(path for path in folder.iterdir() if name.fullmatch(path.name))
+        if len(paths) > 1:
+            names = ", ".join(path.name for path in paths)
+            raise ValueError(f"{folder} holds several data sets ({names}): name one of them")
+        found |= dict.fromkeys([each], paths[0]) if paths else {}
+    return read_numpy(found[chosen_split(split, found, folder)], split) if found else None
+
+
+def split_folders(folder: Path) -> dict[str, Path]:
+    """The subfolders that are splits. A class that is called "train" is none."""
+    inner = [p for p in sorted(folder.iterdir()) if p.is_dir() and not pictures.is_clutter(p.name)]
+    splits = {s: p for s, words in SPLITS.items() for p in inner if p.name.lower() in words}
+    nested = any(path.parent != each for each in splits.values() for path in pictures.paths_in(each))
+    return splits if nested or len(splits) == len(inner) else {}
+
+
+def picture_files(source: Path, split: str, labelled: bool) -> tuple[list[Path], list[str] | None]:
+    """The pictures of a split, and the names of the subfolders that they are in, if they are."""
+    if not source.is_dir():
+        return [source], None
+    splits = split_folders(source)
+    folder = splits[chosen_split(split, splits, source)] if splits else source
+    if not (paths := pictures.paths_in(folder)):
+        raise FileNotFoundError(f"{folder} has no IDX files (train-images-idx3-ubyte) or pictures")
+    loose = [path for path in paths if path.parent == folder]
+    if len(loose) == len(paths) or (loose and not labelled):
+        return paths, None
+    if loose:
+        warn_unlabelled(folder, len(loose))
+    paths = [path for path in paths if path.parent != folder]
+    tops = [path.relative_to(folder).parts[0] for path in paths]
+    return paths, tops if len(set(tops)) > 1 else [path.parent.name for path in paths]
+
+
+def read_pictures(
+    source: Path, split: str, labelled: bool, like: Schema | None, framing: str | None, size: int | None
+) -> Arrays:
+    paths, labels = picture_files(source, split, labelled)
+    if like is None:  # every split is read as the training split is
+        trained = source.is_dir() and "train" in split_folders(source) and split != "train"
+        like = pictures.choose_format(*(picture_files(source, "train", False) if trained else (paths, labels)), framing, size)
+    elif framing:
+        like = Schema(like.inputs, image_shape=like.image_shape, framing=framing)
+    inputs = np.stack([pictures.read_picture(path, like) for path in paths])
+    return Arrays(inputs, None if labels is None else np.array(labels), framing=like.framing)
+
+
+def read_tfds(name: str, split: str, folder: files.PathLike | None, labelled: bool) -> Arrays:
+    try:
+        tfds = importlib.import_module("tensorflow_datasets")
+    except ImportError as error:
+        raise ValueError("tfds:NAME needs the tfds extra: pip install '.[tfds]'") from error
+    try:
+        builder = tfds.builder(name, data_dir=folder)
+    except tfds.core.registered.DatasetNotFoundError as error:
+        raise ValueError(f"TensorFlow Datasets has no data set {name!r}") from error
+    if not builder.is_prepared():
+        builder.download_and_prepare()
+    info = builder.info
+    if not info.supervised_keys:
+        raise ValueError(f"tfds:{name} does not say which features are its inputs and labels")
+    split = chosen_split(split, list(info.splits), f"tfds:{name}")
+    whole = builder.as_dataset(split=split, batch_size=-1, as_supervised=True)
+    inputs, labels = tfds.as_numpy(whole)
+    if isinstance(inputs, dict):  # a table: one feature per column
+        inputs = np.column_stack([inputs[column] for column in sorted(inputs)])
+    feature = info.features[info.supervised_keys[1]]
+    if labelled and isinstance(feature, tfds.features.ClassLabel):
+        if not (known := labels >= 0).any():
+            raise ValueError(f"the {split} split of tfds:{name} has no labels: choose another")
+        if not known.all():
+            warn_unlabelled(f"tfds:{name}", int(np.sum(~known)))
+        inputs, labels = inputs[known], labels[known]
+        labels = np.array(feature.names)[labels] if feature.names else labels
+    return Arrays(inputs, labels)
+
+
+def warn_unlabelled(source: object, count: int) -> None:
+    warnings.warn(f"{source}: left out for having no label: {count:,}", stacklevel=2)
