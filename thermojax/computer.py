@@ -154,19 +154,20 @@ class Computer:
         self, key: Key, raw: ArrayLike, trajectories: int = 1
     ) -> Float[np.ndarray, "... classes"]:
         """Each class's probability. With the same key, the largest is `predict`'s answer."""
+        return self.softmax(self.sample(key, raw, trajectories)[0].mean(axis=0), trajectories)
+
+    def softmax(self, outputs: ArrayLike, trajectories: int = 1) -> Float[np.ndarray, "... classes"]:
+        """`probabilities` for outputs that you have measured: each a mean over `trajectories`."""
         if self.readout:
-            raise ValueError(
-                "probabilities are for classifiers, and this computer predicts numbers"
-            )
+            raise ValueError("probabilities are for classifiers, and this computer predicts numbers")
         if self.softmax_scales is None:
             warnings.warn(
                 "this computer's probabilities are not calibrated, so trust only their order: "
                 "thermojax.with_probabilities calibrates them on held-out rows",
                 stacklevel=2,
             )
-        outputs = self.sample(key, raw, trajectories)[0].mean(axis=0, dtype=float)
         one, ten = self.softmax_scales or (4.0, 4.0)
-        logits = outputs * np.interp(1 / trajectories, [0.1, 1], [ten, one])
+        logits = np.asarray(outputs, float) * np.interp(1 / trajectories, [0.1, 1], [ten, one])
         odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
         return odds / odds.sum(axis=-1, keepdims=True)
 

@@ -25,6 +25,10 @@ from thermojax.physics.shapes import Key
 from thermojax.physics.simulate import simulate
 
 TAKES_NO_DATA = "this is a generator, which takes no data: draw pictures with generate"
+WORK_COUNTED = (
+    "switching each stage on at x = 0, and off after its run. It leaves out the reset to x = 0, "
+    "reading the units, and holding one stage's result for the next"
+)
 
 
 class Stage(NamedTuple):
@@ -142,3 +146,11 @@ class Generator:
     def predict(self, *_: object, **__: object) -> NoReturn:
         """Always an error, which says what to do instead."""
         raise ValueError(TAKES_NO_DATA)
+
+
+def tiled(images: np.ndarray, columns: int | None = None) -> np.ndarray:
+    """Pictures side by side in rows, as one picture. By default it is about square."""
+    count, height, width = images.shape
+    columns = min(columns or math.ceil(count**0.5), count)
+    rows = np.pad(images, ((0, -count % columns), (0, 0), (0, 0))).reshape(-1, columns, height, width)
+    return rows.swapaxes(1, 2).reshape(-1, columns * width)

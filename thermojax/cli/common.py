@@ -3,13 +3,18 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+
+from jaxtyping import PyTree
 
 from thermojax import data, files, hardware, storage
 from thermojax.computer import Computer
+from thermojax.files import Json
+from thermojax.generator import Generator
 from thermojax.physics.clock import Clock
 
-DATA_HELP = "mnist, fashion-mnist, tfds:NAME, a table, an .npz or IDX file, or a folder"
+DATA_HELP = "mnist, fashion-mnist, tfds:NAME, a table, an .npz or IDX file, a picture or a folder"
+_MODEL_HELP = "a shipped computer such as mnist-best, a computer.npz or its folder, or parameters.dat"
 
 
 def count(text: str) -> int:
@@ -19,8 +24,7 @@ def count(text: str) -> int:
     return int(text)
 
 
-def add_model(parser: argparse.ArgumentParser) -> None:
-    about = "a shipped computer such as mnist-best, a computer.npz or its folder, or parameters.dat"
+def add_model(parser: argparse.ArgumentParser, about: str = _MODEL_HELP) -> None:
     parser.add_argument("model", metavar="MODEL", help=about)
     parser.add_argument(
         "--dt", type=float, help="simulate with this step instead of the computer's"
@@ -30,33 +34,47 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 def open_model(source: str, dt: float | None = None) -> Computer:
     published = Path(source).suffix.lower() == ".dat"
     computer = hardware.read_parameters_dat(source) if published else storage.load(source)
+    if isinstance(computer, Generator):
+        raise ValueError(f"{source} is a generator, which takes no data: use thermojax generate")
     return computer if dt is None else replace(computer, clock=Clock(computer.clock.duration, dt))
 
 
 def add_data_options(parser: argparse.ArgumentParser, split: str) -> None:
     add = parser.add_argument_group("reading data").add_argument
-    add("--split", choices=("train", "test"), default=split, help=f"if there are both ({split})")
+    add("--split", choices=("train", "test", "validation"), default=split, help=f"if there are several ({split})")
     add("--folder", metavar="DIR", help="where a named data set's files are, if not in the cache")
-    column: dict[str, Any] = {"metavar": "COLUMN", "action": "append", "default": []}
+    column: Json = {"metavar": "COLUMN", "action": "append", "default": []}
     add("--label", **column, help="the target's name, or position from 1; repeat for several")
     add("--ignore", **column, help="a column to leave out; may be repeated")
+    add("--keep", **column, help="a column to use although it looks like row numbers or names")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the table has a header")
     add("--encoding", help="such as cp1251, if the table is neither Unicode nor Western European")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if that is ambiguous")
+    add("--framing", choices=("resize", "digit"), help="resize pictures, or frame them as MNIST's digits")
+    add("--size", type=count, metavar="PIXELS", help="the longer side to resize training pictures to")
+    add("--transpose", action=argparse.BooleanOptionalAction, help="swap images' rows and columns")
 
 
-def open_data(source: str, args: argparse.Namespace, **options: Any) -> data.Dataset:
-    names = ("folder", "label", "ignore", "header", "encoding", "decimal")
+def check_out(args: argparse.Namespace, suffixes: Sequence[str]) -> None:
+    if args.out.suffix.lower() not in suffixes:
+        raise ValueError(f"--out must end in {', '.join(suffixes)}, unlike {args.out}")
+    if args.out.exists() and not args.overwrite:
+        raise FileExistsError(f"{args.out} exists: choose another --out, or --overwrite")
+
+
+def open_data(source: str, args: argparse.Namespace, **options: PyTree) -> data.Dataset:
+    names = ("folder", "label", "ignore", "keep", "header", "encoding", "decimal", "framing", "size", "transpose")
     return data.load(source, args.split, **{n: getattr(args, n) for n in names}, **options)
 
 
-def show(args: argparse.Namespace, result: Any, text: str) -> None:
+def show(args: argparse.Namespace, result: Json, text: str) -> None:
     print(files.to_json(result) if args.json else text, flush=True)
 
 
-def describe(metrics: dict[str, Any]) -> str:
+def describe(metrics: Json) -> str:
     """The result of `evaluate`, for people."""
     lines = {"rows": f"{metrics['rows']:,}", "trajectories": f"{metrics['trajectories']} per row"}
+    lines["start"] = metrics["start"]
     if "top1" in metrics:
         low, high = metrics["top1_interval"]
         lines["top-1"] = f"{metrics['top1']:.2%} (95% interval {low:.2%} to {high:.2%})"
@@ -65,4 +83,5 @@ def describe(metrics: dict[str, Any]) -> str:
         lines["RMS error"] = ", ".join(f"{value:.4g}" for value in metrics["rmse"])
         lines["R^2"] = ", ".join("undefined" if r is None else f"{r:.3f}" for r in metrics["r2"])
     lines["heat"] = f"{metrics['heat']['per_answer']:,.0f} kT per answer"
+    lines["work"] = f"{metrics['work']['per_answer']:,.0f} kT per answer: {metrics['work']['counts']}"
     return "\n".join(f"{name:<14}{value}" for name, value in lines.items())

@@ -1,11 +1,13 @@
 """Score a computer on labelled data."""
 
 import argparse
+from dataclasses import replace
 
 import jax
 
 from thermojax.cli import common
-from thermojax.metrics import evaluate
+from thermojax.metrics import COUNTED, evaluate
+from thermojax.physics.clock import Clock
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,11 +15,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help=common.DATA_HELP)
     about = "runs to average for each answer (1)"
     parser.add_argument("--trajectories", type=common.count, default=1, metavar="N", help=about)
+    add = parser.add_mutually_exclusive_group().add_argument
+    about = "how each answer begins: at x = 0, in equilibrium, or where the last left off (as trained)"
+    add("--start", choices=tuple(COUNTED), help=about)
+    add("--stream", dest="start", action="store_const", const="stream", help="--start stream")
+    about = "the time for each answer, if not the computer's; implies --stream"
+    parser.add_argument("--period", type=float, metavar="TIME", help=about)
     common.add_data_options(parser, "test")
 
 
 def run(args: argparse.Namespace) -> None:
     computer = common.open_model(args.model, args.dt)
     dataset = common.open_data(args.data, args, like=computer.schema)
-    metrics = evaluate(jax.random.key(args.seed), computer, dataset, trajectories=args.trajectories)
+    start = args.start
+    if args.period is not None:
+        computer, start = replace(computer, clock=Clock.about(args.period, computer.clock.dt)), start or "stream"
+    key = jax.random.key(args.seed)
+    metrics = evaluate(key, computer, dataset, trajectories=args.trajectories, start=start)
     common.show(args, metrics, common.describe(metrics))

@@ -1,17 +1,19 @@
 """Write a computer's bonds and biases for hardware, and report its latency and energy.
 
 The suffix of --out picks the format: .csv for the list in kT and SI units, .dat for the paper's
-own program, .npz for thermojax.
+own program, .npz for thermojax, .cir for a SPICE netlist with a test bench for --input.
 """
 
 import argparse
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from thermojax import hardware, storage
 from thermojax.cli import common
-from thermojax.metrics import evaluate
+from thermojax.metrics import COUNTED, evaluate
+from thermojax.computer import Computer
 
 _DEVICES = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3}
 
@@ -19,7 +21,7 @@ _DEVICES = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3}
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="FILE", help="a .csv, .dat or .npz file")
+    add("--out", type=Path, required=True, metavar="FILE", help="a .csv, .dat, .npz or .cir file")
     add("--overwrite", action="store_true", help="replace the file if it exists")
     add("--kelvin", type=float, default=300.0, help="the temperature (300)")
     add(
@@ -30,6 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="1/mobility, or one of ns, us, ms (us)",
     )
     add("--data", metavar="DATA", help="measure the heat on these, not take it from training")
+    add = parser.add_argument_group("the test bench of a netlist").add_argument
+    add("--input", metavar="DATA", help="where its input comes from")
+    add("--row", type=common.count, default=1, metavar="N", help="which row, counted from 1 (1)")
+    add("--rows", type=common.count, metavar="N", help="how many in a row, for a stream classifier (4)")
+    add("--noiseless", action="store_true", help="leave the thermal noise out")
     common.add_data_options(parser, "test")
 
 
@@ -40,6 +47,13 @@ def _seconds(text: str) -> float:
         raise argparse.ArgumentTypeError(f"must be seconds, ns, us or ms, not {text!r}") from error
 
 
+def _bench(args: argparse.Namespace, computer: Computer) -> np.ndarray:
+    rows = common.open_data(args.input, args, like=computer.schema, labelled=False).inputs
+    if args.row > len(rows):
+        raise ValueError(f"--row is {args.row}, but {args.input} has {len(rows):,} rows")
+    return rows[args.row - 1 :][: args.rows or (4 if computer.fade else 1)]
+
+
 def run(args: argparse.Namespace) -> None:
     computer = common.open_model(args.model, args.dt)
     units = hardware.Units(args.kelvin, args.time_constant)
@@ -47,15 +61,17 @@ def run(args: argparse.Namespace) -> None:
         ".csv": lambda: hardware.export_csv(args.out, computer, units),
         ".dat": lambda: hardware.write_parameters_dat(args.out, computer),
         ".npz": lambda: storage.save(args.out, computer),
+        ".cir": lambda: hardware.export_spice(args.out, computer, _bench(args, computer), units, noise=not args.noiseless),
     }
-    if args.out.suffix.lower() not in writers:
-        raise ValueError(f"--out must end in {', '.join(writers)}, unlike {args.out}")
-    if args.out.exists() and not args.overwrite:
-        raise FileExistsError(f"{args.out} exists: choose another --out, or --overwrite")
-    heat = computer.training.get("heat")
+    common.check_out(args, tuple(writers))
+    if (args.out.suffix.lower() == ".cir") != bool(args.input):
+        raise ValueError("a .cir netlist needs --input DATA for its test bench, and no other file does")
+    heat, work = computer.training.get("heat"), computer.training.get("work")
     if args.data:
         dataset = common.open_data(args.data, args, like=computer.schema)
-        heat = evaluate(jax.random.key(args.seed), computer, dataset)["heat"]["mean"]
+        scores = evaluate(jax.random.key(args.seed), computer, dataset)
+        heat, work = scores["heat"]["mean"], scores["work"]["mean"]
+    start = "stream" if computer.fade else "zero"
     latency = units.latency(computer)
     writers[args.out.suffix.lower()]()
 
@@ -67,12 +83,16 @@ def run(args: argparse.Namespace) -> None:
         "latency_s": latency,
         "heat_kT": heat,
         "heat_J": joules,
+        "start": start,
+        "work_kT": work,
+        "work_counts": COUNTED[start],
     }
     energy = "not recorded: give --data" if joules is None else f"{heat:,.0f} kT = {joules:.3g} J"
     text = (
         f"wrote     {args.out}\n"
         f"latency   {latency:.3g} s per answer, with a time constant of {units.time_constant:g} s\n"
         f"heat      {energy} per answer at {units.kelvin:g} K\n"
-        "These are for one trajectory on ideal hardware, without resetting or reading the units."
+        f"work      {'not recorded: give --data' if work is None else f'{work:,.0f} kT'}\n"
+        f"These are for one trajectory on ideal hardware. The work is {COUNTED[start]}."
     )
     common.show(args, result, text)

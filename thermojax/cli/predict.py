@@ -1,4 +1,7 @@
-"""Answer for each row of a table, or each picture of a digit, as CSV."""
+"""Answer for each row of a table, or each picture, as CSV.
+
+A stream classifier takes the rows as a stream, in the order given.
+"""
 
 import argparse
 import csv
@@ -9,24 +12,32 @@ import jax
 import numpy as np
 
 from thermojax.cli import common
-from thermojax.data import pictures
+from thermojax.data import arrays, pictures
+from thermojax.files import Json
 from thermojax.data.tables import numerals
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
-    parser.add_argument("data", metavar="DATA", nargs="+", help=f"PNG or JPEG, {common.DATA_HELP}")
+    parser.add_argument("data", metavar="DATA", nargs="+", help=common.DATA_HELP)
     about = "runs to average for each answer (10)"
     parser.add_argument("--trajectories", type=common.count, default=10, metavar="N", help=about)
+    parser.add_argument("--probabilities", action="store_true", help="add each class's probability")
     common.add_data_options(parser, "test")
 
 
 def run(args: argparse.Namespace) -> None:
     computer = common.open_model(args.model, args.dt)
-    sources = [each for source in args.data for each in _expand(source)]
+    sources = [each for source in args.data for each in _expand(source, args.split)]
     parts = [common.open_data(s, args, like=computer.schema, labelled=False) for s in sources]
     raw = np.concatenate([part.inputs for part in parts])
-    answers = computer.predict(jax.random.key(args.seed), raw, args.trajectories)
+    key, names = jax.random.key(args.seed), computer.schema.class_names or ()
+    chances = np.zeros((len(raw), 0))
+    if args.probabilities:
+        chances = computer.probabilities(key, raw, args.trajectories)
+        answers = np.array(names)[chances.argmax(axis=1)]
+    else:
+        answers = np.asarray(computer.predict(key, raw, args.trajectories))
 
     origins = [
         (s, row + 1) for s, part in zip(sources, parts, strict=True) for row in range(len(part))
@@ -34,22 +45,27 @@ def run(args: argparse.Namespace) -> None:
     header = ["source", "row"] if len(sources) > 1 else ["row"]
     several = [f"prediction {i + 1}" for i in range(computer.outputs)]
     header += several if computer.readout and computer.outputs > 1 else ["prediction"]
+    header += [f"p({name})" for name in names if args.probabilities]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
-    for (source, row), answer in zip(origins, answers, strict=True):
+    for (source, row), answer, shares in zip(origins, answers, chances, strict=True):
         cells = [f"{value:.7g}" for value in answer] if computer.readout else [_inert(answer)]
+        cells += [f"{share:.6g}" for share in shares]
         writer.writerow([_inert(source), row, *cells][-len(header) :])
-    result = {
+    result: Json = {
         "predictions": answers,
         "sources": {s: len(p) for s, p in zip(sources, parts, strict=True)},
     }
+    if args.probabilities:
+        result |= {"classes": names, "probabilities": chances}
     common.show(args, result, text.getvalue().removesuffix("\n"))
 
 
-def _expand(source: str) -> list[str]:
+def _expand(source: str, split: str) -> list[str]:
     """A folder of pictures as its files, so that each answer comes with a name."""
-    paths = pictures.paths_in(Path(source)) if Path(source).is_dir() else []
+    folder = Path(source)
+    paths = arrays.picture_files(folder, split, False)[0] if folder.is_dir() and pictures.paths_in(folder) and not arrays.find_arrays(folder, split) else []
     return [str(path) for path in paths] or [source]
 
 

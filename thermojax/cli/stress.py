@@ -5,7 +5,7 @@ Prints a table, and writes stress.json and stress.png.
 
 import argparse
 from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_data_options(parser, "test")
 
 
-def _sweep(text: str) -> tuple[str, Any]:
+def _sweep(text: str) -> tuple[str, Sequence[float]]:
     name, _, levels = text.partition("=")
     try:
         name = name.replace("-", "_")

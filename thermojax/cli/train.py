@@ -9,17 +9,24 @@ import hashlib
 import sys
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
+import numpy as np
 
 import thermojax as tj
 from thermojax import files
-from thermojax.cli import common
+from thermojax.cli import common, train_options
+from thermojax.cli.generate import write_sheet
+from thermojax.data.dataset import Unlabelled
+from thermojax.files import Json
+from thermojax.generator import WORK_COUNTED
+from thermojax.physics.shapes import Key
 
 if TYPE_CHECKING:  # the rest of the command starts faster without flax and matplotlib
     from thermojax.recipes import Trained
-    from thermojax.recipes.settings import Recipe
+
+_PERHAPS_SEEN = "rows that the start may have been trained on"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,57 +34,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", help=common.DATA_HELP)
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add("--overwrite", action="store_true", help="replace a different or finished run in DIR")
-    add("--regression", action="store_true", help="predict numbers rather than classes")
-    add(
-        "--validation",
-        type=float,
-        metavar="FRACTION",
-        help="the part to hold out (0.2, or 10,000 rows if fewer)",
-    )
-    how = parser.add_mutually_exclusive_group().add_argument
-    how(
-        "--method",
-        choices=("pathwise", "action"),
-        help="pathwise (the default) is the more accurate; action is the paper's",
-    )
-    how("--recipe", metavar="NAME", help="the settings of a shipped computer, such as mnist-best")
-    origin = parser.add_mutually_exclusive_group().add_argument
-    origin("--hidden", type=common.count, default=64, metavar="N", help="hidden units (64)")
-    origin("--start", metavar="MODEL", help="go on from this computer instead of from zero")
-    add = parser.add_argument_group("overriding the recipe").add_argument
-    add("--epochs", type=float, metavar="N", help="passes over the data")
-    add("--learning-rate", type=float, metavar="RATE", help="pathwise: about 0.04; action: 1e-5")
-    add("--heat-budget", type=float, metavar="KT", help="the mean heat to stay under (pathwise)")
-    add("--bits", type=common.count, metavar="N", help="quantise the couplings (pathwise)")
-    add(
-        "--scatter",
-        type=float,
-        metavar="SD",
-        help="anticipate this relative error in each parameter (pathwise)",
-    )
+    about = "the part to hold out (0.2, or 10,000 rows if fewer)"
+    add("--validation", type=float, metavar="FRACTION", help=about)
+    train_options.add_arguments(parser)
     common.add_data_options(parser, "train")
 
 
 def run(args: argparse.Namespace) -> None:
-    start = common.open_model(args.start) if args.start else None
-    like = start.schema if start else None
+    if args.generate or isinstance(train_options.named_recipe(args), tj.recipes.GeneratorRecipe):
+        return _train_generator(args)
+    origin = common.open_model(args.start) if args.start else None
+    like = origin.schema if origin else None
     dataset = common.open_data(args.data, args, regression=args.regression, like=like)
     fraction = min(0.2, 10_000 / len(dataset)) if args.validation is None else args.validation
-    train, validation = dataset.split(fraction, args.seed)
-    start = start or tj.recipes.untrained(train, args.hidden)
-    recipe = _recipe(args, train, len(start.params.biases) - start.outputs)
+    train, validation = dataset.split(fraction, args.seed, refit=origin is None)
+    start, recipe = train_options.computer_and_recipe(args, train, origin)
     settings = {
-        "data": hashlib.sha256(dataset.inputs.tobytes() + dataset.answers.tobytes()).hexdigest(),
-        "start": hashlib.sha256(b"".join(array.tobytes() for array in start.params)).hexdigest(),
+        "data": _digest(dataset.inputs, dataset.answers),
+        "start": _digest(*jax.tree.leaves(start.params)),
         "recipe": asdict(recipe),
         "seed": args.seed,
         "validation": fraction,
+        **train_options.device(args),
     }
+    if not args.overwrite:
+        recipe = train_options.recipe_in_progress(args, recipe, train, settings)
     training, scoring = jax.random.split(jax.random.key(args.seed))
+    split = {"data": settings["data"], "fraction": fraction, "seed": args.seed}
+    # Only a start that held out these very rows, as did all before it, has surely not seen them.
+    unseen = origin is None or origin.training.get("held_out") == split or not any(np.any(a) for a in jax.tree.leaves(origin.params))
 
-    with tj.recipes.run_folder(args.out, settings, overwrite=args.overwrite) as checkpoints:
+    with tj.recipes.run_folder(args.out, settings | {"recipe": asdict(recipe)}, overwrite=args.overwrite) as checkpoints:
         target = f" for {', '.join(start.schema.target_names)}" if start.schema.target_names else ""
-        print(f"Training {start}{target} on {len(train):,} rows", file=sys.stderr)
+        print(f"{train.schema.describe()}\nTraining {start}{target} on {len(train):,} rows", file=sys.stderr)
         try:
             trained = tj.recipes.train(
                 training, train, recipe, start=start, checkpoints=checkpoints, progress=True
@@ -87,48 +76,56 @@ def run(args: argparse.Namespace) -> None:
                 raise
             tj.save(args.out / "last-good.npz", replace(start, params=error.params))
             raise tj.DivergenceError(f"{error} in {args.out / 'last-good.npz'}") from error
-        part = "validation" if len(validation) else "training"
+        computer, record = trained.computer, {"data": Path(args.data).name, "seed": args.seed}
+        part = "training" if not len(validation) else "validation" if unseen else _PERHAPS_SEEN
         scored = validation if len(validation) else train[:: max(len(train) // 10_000, 1)]
-        metrics = {"scored_on": part, **tj.evaluate(scoring, trained.computer, scored)}
+        if part == "validation":
+            record["held_out"] = split
+            computer = computer if computer.readout else tj.with_probabilities(scoring, computer, scored)
+        metrics = {"scored_on": part, **tj.evaluate(scoring, computer, scored)}
         _draw(scoring, args.out, trained, recipe.batch_size, scored, metrics)
         files.write_json(args.out / "metrics.json", {**metrics, "history": trained.history})
-        record = {**trained.computer.training, "data": Path(args.data).name, "seed": args.seed}
-        tj.save(args.out / "computer.npz", replace(trained.computer, training=record))
-    text = f"Wrote {args.out / 'computer.npz'}. On the {part} rows:\n{common.describe(metrics)}"
+        tj.save(args.out / "computer.npz", replace(computer, training=computer.training | record))
+    rows = f"{part}, so evaluate it on others" if part == _PERHAPS_SEEN else f"the {part} rows"
+    common.show(args, metrics, f"Wrote {args.out / 'computer.npz'}. On {rows}:\n{common.describe(metrics)}")
+
+
+def _train_generator(args: argparse.Namespace) -> None:
+    try:
+        dataset = common.open_data(args.data, args)
+    except Unlabelled:
+        dataset = common.open_data(args.data, args, labelled=False)
+    train = dataset.split(args.validation or 0, args.seed)[0]
+    recipe = train_options.generator_recipe(args, train)
+    tj.recipes.generative.checked_shape(train, recipe)
+    data = _digest(*(a for a in (train.inputs, train.targets) if a is not None))
+    settings = {"data": data, "recipe": asdict(recipe), "seed": args.seed}
+    training, drawing = jax.random.split(jax.random.key(args.seed))
+    with tj.recipes.run_folder(args.out, settings, overwrite=args.overwrite) as checkpoints:
+        print(f"{train.schema.describe()}\nTraining a generator on {len(train):,}", file=sys.stderr)
+        generator, history = tj.recipes.train_generator(
+            training, train, recipe, checkpoints=checkpoints, progress=True
+        )
+        drawn = generator.generate(drawing, 100)
+        write_sheet(args.out / "samples.png", drawn.images, len(generator.class_names))
+        tj.figures.save(args.out / "learning.png", tj.figures.learning_curve(history, recipe.batch_size))
+        metrics = {"heat_kT": drawn.heat.mean(), "work_kT": drawn.work.mean(), "work_counts": WORK_COUNTED}
+        files.write_json(args.out / "metrics.json", {**metrics, "history": history})
+        record = generator.training | {"data": Path(args.data).name, "seed": args.seed}
+        tj.save(args.out / "computer.npz", replace(generator, training=record))
+    text = f"Wrote {args.out / 'computer.npz'} and samples.png. A picture gives {drawn.heat.mean():,.0f} kT of heat."
     common.show(args, metrics, text)
 
 
-def _recipe(args: argparse.Namespace, train: tj.data.Dataset, hidden: int) -> "Recipe":
-    named = tj.recipes.RECIPES
-    if args.recipe not in (None, *named):
-        raise ValueError(f"unknown recipe {args.recipe!r}: choose from {', '.join(named)}")
-    recipe = named.get(args.recipe) or tj.recipes.default_recipe(
-        train, args.method or "pathwise", hidden, **_given(heat_budget=args.heat_budget)
-    )
-    changes = _given(
-        epochs=args.epochs, learning_rate=args.learning_rate, heat_budget=args.heat_budget
-    )
-    flaws = _given(bits=args.bits, coupling_scatter=args.scatter, bias_scatter=args.scatter)
-    if isinstance(recipe, tj.recipes.ActionRecipe) and (flaws or "heat_budget" in changes):
-        raise ValueError("--heat-budget, --bits and --scatter need the pathwise method")
-    if flaws and isinstance(recipe, tj.recipes.PathwiseRecipe):
-        changes["imperfections"] = replace(
-            recipe.imperfections or tj.hardware.Imperfections(), **flaws
-        )
-    return replace(recipe, **changes)
-
-
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
+def _digest(*arrays: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 def _draw(
-    key: jax.Array,
-    out: Path,
-    trained: "Trained",
-    batch_size: int,
-    scored: tj.data.Dataset,
-    metrics: dict[str, Any],
+    key: Key, out: Path, trained: "Trained", batch_size: int, scored: tj.data.Dataset, metrics: Json
 ) -> None:
     figures, computer = tj.figures, trained.computer
     figures.save(out / "learning.png", figures.learning_curve(trained.history, batch_size))

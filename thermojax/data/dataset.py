@@ -14,6 +14,10 @@ MNIST_SHAPE = (28, 28)
 _NO_LABEL = ("None", "nan", "<NA>", "NaT")
 
 
+class Unlabelled(ValueError):
+    """Labels were asked for, and the data have none."""
+
+
 @dataclass(frozen=True)
 class Schema:
     """What inputs and outputs mean. A computer keeps it, to read later files as it read its first.
@@ -76,9 +80,8 @@ class Dataset:
         >>> Dataset.from_arrays([[0.5], [1.5], [2.5]], [10, 2, 10]).schema.class_names
         ('2', '10')
         """
-        array = np.asarray(inputs.collect() if hasattr(inputs, "collect") else inputs)
-        if not is_frame(inputs) or (array.dtype.kind in "biuf" and not np.isnan(array).any()):
-            return assemble(array, targets, regression)
+        if not is_frame(inputs) or is_numeric(inputs):
+            return assemble(inputs, targets, regression)
         from thermojax.data.sources import load
 
         table = load(inputs, labelled=False)
@@ -100,10 +103,10 @@ class Dataset:
             raise ValueError("the data have no labels or targets")
         return self.targets
 
-    def split(self, fraction: float, seed: int = 0) -> tuple["Dataset", "Dataset"]:
+    def split(self, fraction: float, seed: int = 0, *, refit: bool = True) -> tuple["Dataset", "Dataset"]:
         """The rest, and a random `fraction` of each class. No class leaves the rest entirely.
 
-        A table's categories and medians are found again, from the rest alone.
+        With `refit`, a table's categories and medians are found again from the rest alone.
         """
         if not 0 <= fraction < 1:
             raise ValueError(f"the fraction to hold out must be from 0 to below 1, not {fraction}")
@@ -113,7 +116,7 @@ class Dataset:
             members = rng.permutation(np.flatnonzero(groups == group))
             held[members[: min(round(fraction * len(members)), len(members) - 1)]] = True
         whole = self
-        if self.schema.columns and held.any() and not self.schema.image_shape:
+        if refit and self.schema.columns and held.any() and not self.schema.image_shape:
             columns, inputs = encoding.refit(self.schema.columns, self.inputs, ~held)
             names = self.schema.input_names and encoding.input_names(columns)
             schema = replace(self.schema, inputs=inputs.shape[1], input_names=names, columns=columns)
@@ -171,6 +174,12 @@ def is_frame(source: object) -> bool:
         and kind.__module__.startswith(("pandas", "polars"))
         for kind in type(source).__mro__
     )
+
+
+def is_numeric(frame: ArrayLike) -> bool:
+    """Whether a frame holds nothing but numbers, without a gap."""
+    array = np.asarray(frame)
+    return array.ndim == 2 and array.dtype.kind in "biuf" and not np.isnan(array).any()
 
 
 def check_dataset(dataset: object) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from thermojax import files
 from thermojax.data import arrays, idx, pictures
 from thermojax.data.arrays import SPLITS, Arrays
-from thermojax.data.dataset import Dataset, Schema, assemble, is_frame
+from thermojax.data.dataset import Dataset, Schema, Unlabelled, assemble, is_frame
 from thermojax.data.named import SOURCES, load_named
 from thermojax.data.streams import opened
 
@@ -74,7 +74,7 @@ def load(
         found = _read_arrays(name, split, folder, labelled, like, framing, size)
     if found:
         if labelled and found.targets is None:
-            raise ValueError(f"{name} has no labels")
+            raise Unlabelled(f"{name} has no labels")
         inputs, targets = _arranged(found, like, transpose), found.targets if labelled else None
         try:
             dataset = assemble(inputs, targets, regression, like, training=found.training)

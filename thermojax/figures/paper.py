@@ -135,14 +135,15 @@ def _couplings(computer: Computer) -> Figure:
 
 def _heat(key: Array, computer: Computer, over_test: np.ndarray, raw: np.ndarray) -> Figure:
     over_one = computer.run(key, np.tile(raw, (len(over_test), 1))).heat
-    with canvas(4.2, 2.9) as (figure, ax):
-        for heat, bins, colour, label in (
-            (over_test, 60, GREEN, f"{len(over_test):,} test digits"),
-            (over_one, 30, BLUE, f"one digit, {len(over_test):,} times"),
-        ):
-            values = np.asarray(heat) / computer.physics.kT
-            ax.hist(values, bins, **_HISTOGRAM, color=colour, ec=colour, label=label)
-        ax.set(xlabel=r"heat $Q$ ($k_\mathrm{B}T$)", ylabel="$P(Q)$")
-        ax.locator_params(axis="x", nbins=5)
-        figure.legend(loc="outside upper center", ncols=2)
+    test, one = (np.asarray(heat) / computer.physics.kT for heat in (over_test, over_one))
+    with canvas(6.6, 2.9, 1, 2) as (figure, (wide, close)):
+        wide.hist(test, 60, **_HISTOGRAM, color=GREEN, ec=GREEN)
+        wide.axvline(one.mean(), color=BLUE, lw=1, label="the one digit")
+        wide.set(title=f"{len(test):,} test digits", ylabel="$P(Q)$")
+        wide.legend()
+        close.hist(one, 40, **_HISTOGRAM, color=BLUE, ec=BLUE)
+        close.set_title(f"one digit, {len(one):,} times")
+        for ax in (wide, close):
+            ax.set_xlabel(r"heat $Q$ ($k_\mathrm{B}T$)")
+            ax.locator_params(axis="x", nbins=4)
     return figure

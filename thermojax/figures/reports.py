@@ -3,16 +3,17 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from jax import Array
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
 from thermojax.computer import Computer
 from thermojax.figures.style import BLUE, GREEN, GREY, RED, canvas, literal
+from thermojax.files import Json
+from thermojax.generator import tiled
+from thermojax.physics.shapes import Key
 
 TIME = r"time $t$ ($\mu^{-1}$)"
 
@@ -35,7 +36,7 @@ def learning_curve(history: Sequence[Mapping[str, float]], batch_size: int = 1) 
     return figure
 
 
-def confusion(metrics: Mapping[str, Any]) -> Figure:
+def confusion(metrics: Json) -> Figure:
     """The confusion matrix from `evaluate`."""
     counts, names = np.array(metrics["confusion"]), [literal(n) for n in metrics["class_names"]]
     share = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
@@ -63,7 +64,16 @@ def parity(targets: np.ndarray, predictions: np.ndarray) -> Figure:
     return figure
 
 
-def decision(key: Array, computer: Computer, image: ArrayLike, label: int | None = None) -> Figure:
+def sheet(images: ArrayLike, columns: int | None = None) -> Figure:
+    """Grey pictures `(count, height, width)`, from 0 to 255, in rows."""
+    whole = tiled(np.asarray(images), columns)
+    with canvas(4.2, 4.2 * len(whole) / whole.shape[1]) as (figure, ax):
+        ax.imshow(whole, cmap="gray", vmin=0, vmax=255, interpolation="nearest")
+        ax.axis("off")
+    return figure
+
+
+def decision(key: Key, computer: Computer, image: ArrayLike, label: int | None = None) -> Figure:
     """A classifier making up its mind: one raw image, and each output over time."""
     names = [literal(name) for name in computer.schema.class_names or ()]
     path = np.asarray(computer.run(key, np.ravel(image), save="path").path)[:, -computer.outputs :]
@@ -87,7 +97,7 @@ def decision(key: Array, computer: Computer, image: ArrayLike, label: int | None
     return figure
 
 
-def stress_curves(report: Mapping[str, Any]) -> Figure:
+def stress_curves(report: Json) -> Figure:
     """Each chip's accuracy, and the mean heat, against each imperfection, from `stress`."""
     groups = [
         (n, list(g)) for n, g in itertools.groupby(report["results"], lambda r: r["imperfection"])

@@ -6,6 +6,7 @@ from thermojax.hardware.device import Chip, Imperfections, fabricate
 from thermojax.hardware.export import Units, export_csv
 from thermojax.hardware.published import read_parameters_dat, write_parameters_dat
 from thermojax.hardware.robustness import chip_scores, stress
+from thermojax.hardware.spice import export_spice
 
 __all__ = [
     "Chip",
@@ -16,6 +17,7 @@ __all__ = [
     "chip_scores",
     "energy_budget",
     "export_csv",
+    "export_spice",
     "fabricate",
     "read_parameters_dat",
     "stress",

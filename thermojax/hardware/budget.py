@@ -5,13 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thermojax.computer import Computer
+from thermojax.computer import Computer, check_computer
+from thermojax.physics.couplings import each_bond_once, listed
 
 BOLTZMANN = 1.380649e-23  # J/K
 
 
 class EnergyBudget(NamedTuple):
-    """An estimate for ideal hardware, in kT. It leaves out resetting the units and reading them.
+    """The paper's estimate for ideal hardware, in kT. It leaves out reading the outputs.
+
+    For a computer that starts from x = 0, it also leaves out that reset, and switching the input
+    off. A stream classifier needs neither, and its mean heat is all the work done on its units.
 
     Attributes:
         inputs: Presenting the inputs, at |u| kT each, and per coupling if they fan out.
@@ -53,12 +57,14 @@ def energy_budget(
         joules_per_mac: The energy of a digital multiply-accumulate.
         kelvin: The temperature.
     """
+    check_computer(computer)
     if min(joules_per_mac, kelvin, float(np.asarray(computer.physics.kT))) <= 0:
         raise ValueError("an energy budget needs a positive kT, kelvin and joules_per_mac")
-    w, j, b = (np.abs(np.asarray(array, float)) for array in computer.params)
+    w, j, b = computer.params
     size = np.abs(np.atleast_2d(computer.inputs(raw))).mean(axis=0, dtype=float)
-    inputs = float(np.sum(size * (np.count_nonzero(w, axis=1) if fan_out else 1)))
-    magnitude = (w.sum() + np.triu(j, 1).sum() + b.sum()) / np.asarray(computer.physics.kT)
+    (fed, w), (_, j) = listed(w), listed(each_bond_once(j))
+    inputs = float(np.sum(size * (np.bincount(fed[:, 0], minlength=len(size)) if fan_out else 1)))
+    magnitude = sum(np.abs(np.asarray(a, float)).sum() for a in (w, j, b)) / np.asarray(computer.physics.kT)
     couplings = float(magnitude) if supplied_couplings else 0.0
     total = inputs + couplings + heat
     digital = multiply_accumulates * joules_per_mac / (BOLTZMANN * kelvin)

@@ -3,14 +3,18 @@
 import csv
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from thermojax import files
-from thermojax.computer import Computer
+from thermojax.computer import Computer, check_computer
+from thermojax.physics.couplings import each_bond_once, listed
+from thermojax.physics.potential import Params
 from thermojax.hardware.budget import BOLTZMANN
+
+BondList = Iterable[tuple[list[int], float]]
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,12 @@ class Units:
 
     def latency(self, computer: Computer) -> float:
         """Seconds per trajectory. The time constant is 1/(μ kT), with the units' mean μ."""
-        rate = float(np.mean(computer.physics.mobility) * _kT(computer))
+        rate = float(np.mean(computer.physics.mobility) * bath_kT(computer))
         return computer.clock.duration * rate * self.time_constant
 
 
-def _kT(computer: Computer) -> float:
+def bath_kT(computer: Computer) -> float:
+    check_computer(computer)
     if not (kT := float(np.asarray(computer.physics.kT))) > 0:
         raise ValueError("a computer at kT = 0 has no parameters in units of kT")
     return kT
@@ -50,7 +55,9 @@ def export_csv(path: files.PathLike, computer: Computer, units: Units = Units())
     """Write every non-zero bond and every unit's bias, J2, J4 and time constant. Counts the rows.
 
     The columns are `kind`, `from`, `to`, `value_kT`, `value_SI` and `unit_SI`. Each energy is
-    the coefficient of its term in Eq. 2, and each bond is listed once.
+    the coefficient of its term in Eq. 2, and each bond is listed once. Where a computer has them,
+    there are rows for J3, injected noise, the `inertia_time` m·μ, and a stream's `period` and the
+    points of its `fade`: the share of the new input under `to`, at a time in seconds.
     """
     rows = list(_rows(computer, units))
     text = io.StringIO()
@@ -59,24 +66,44 @@ def export_csv(path: files.PathLike, computer: Computer, units: Units = Units())
     return len(rows)
 
 
-def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
-    w, j, b = (np.asarray(array, float) for array in computer.params)
-    schema, physics, kT = computer.schema, computer.physics, _kT(computer)
-    inputs = [f"input:{name}" for name in schema.input_names or range(len(w))]
+def unit_names(computer: Computer) -> list[str]:
+    schema, hidden = computer.schema, len(computer.params.biases) - computer.outputs
     outputs = schema.class_names or schema.target_names or range(computer.outputs)
-    names = [f"hidden:{i}" for i in range(len(b) - computer.outputs)]
-    names += [f"output:{name}" for name in outputs]
+    return [f"hidden:{i}" for i in range(hidden)] + [f"output:{name}" for name in outputs]
+
+
+def bonds_of(params: Params) -> tuple[BondList, BondList]:
+    """The ends and strength of each bond that is not zero: to an input, and between units."""
+    fed, coupled = listed(params.input_couplings), listed(each_bond_once(params.couplings))
+    return zip(*(a.tolist() for a in fed), strict=True), zip(*(a.tolist() for a in coupled), strict=True)
+
+
+def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
+    kT, physics, names = bath_kT(computer), computer.physics, unit_names(computer)
+    inputs = [f"input:{name}" for name in computer.schema.input_names or range(computer.schema.inputs)]
+    latency = units.latency(computer)
+
+    def each(values: object) -> Iterator[tuple[str, float]]:
+        return zip(names, np.broadcast_to(np.asarray(values, float), len(names)), strict=True)
+
+    def time(kind: str, name: str, seconds: float, end: str = "") -> tuple[str, ...]:
+        return kind, name, end, "", f"{seconds:.9g}", "s"
 
     def energy(kind: str, start: str, end: str, value: float) -> tuple[str, ...]:
         return kind, start, end, f"{value / kT:.9g}", f"{value / kT * units.joules_per_kT:.9g}", "J"
 
-    for matrix, starts in ((w, inputs), (np.triu(j, 1), names)):
-        for start, end in np.argwhere(matrix):
-            yield energy("bond", starts[start], names[end], matrix[start, end])
-    onsite = {"bias": b} | ({} if physics.potential else {"j2": physics.j2, "j4": physics.j4})
-    for kind, values in onsite.items():
-        for name, value in zip(names, np.broadcast_to(values, b.shape), strict=True):
-            yield energy(kind, name, "", value)
-    mobility = np.broadcast_to(physics.mobility, b.shape)
-    for name, seconds in zip(names, units.time_constant * mobility.mean() / mobility, strict=True):
-        yield "time_constant", name, "", "", f"{seconds:.9g}", "s"
+    for bonds, starts in zip(bonds_of(computer.params), (inputs, names), strict=True):
+        yield from (energy("bond", starts[i], names[j], strength) for (i, j), strength in bonds)
+    onsite = {} if physics.potential else {"j2": physics.j2, "j3": physics.j3, "j4": physics.j4}
+    for kind, values in {"bias": computer.params.biases, **onsite, "injected_noise": physics.injected_kT}.items():
+        if values is not None:
+            yield from (energy(kind, name, "", value) for name, value in each(values))
+    mobility = np.asarray(physics.mobility, float)
+    for name, seconds in each(units.time_constant * mobility.mean() / mobility):
+        yield time("time_constant", name, seconds)
+    if physics.mass is not None:
+        for name, value in each(mobility * np.asarray(physics.mass) / computer.clock.duration):
+            yield time("inertia_time", name, value * latency)
+    if computer.fade:
+        yield time("period", "", latency)
+        yield from (time("fade", "", at * latency, f"{share:.9g}") for at, share in computer.fade)

@@ -2,14 +2,15 @@
 
 from thermojax.recipes.action_student import guide_biases, train_student
 from thermojax.recipes.blank import Examples, prepare, untrained
-from thermojax.recipes.defaults import default_recipe
+from thermojax.recipes.defaults import default_recipe, generator_recipe
 from thermojax.recipes.folder import run_folder
 from thermojax.recipes.generative import TrainedGenerator, train_generator
-from thermojax.recipes.named import RECIPES
+from thermojax.recipes.named import RECIPES, SPECIAL_RECIPES
 from thermojax.recipes.pipeline import train
 from thermojax.recipes.settings import (
     ActionRecipe,
     GeneratorRecipe,
+    KernelRecipe,
     PathwiseRecipe,
     SparseRecipe,
     StreamRecipe,
@@ -20,6 +21,9 @@ from thermojax.recipes.teachers import train_teacher
 
 __all__ = [
     "RECIPES",
+    "SPECIAL_RECIPES",
+    "KernelRecipe",
+    "generator_recipe",
     "ActionRecipe",
     "Examples",
     "GeneratorRecipe",

@@ -6,6 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
+from thermojax.computer import Computer
+from thermojax.physics.clock import Clock
+from thermojax.physics.rescaling import natural_scale
+from thermojax.recipes.settings import KernelRecipe, StreamRecipe, as_kind
 from thermojax.data import Dataset, Preprocessing
 from thermojax.recipes.settings import (
     ActionRecipe,
@@ -16,9 +20,17 @@ from thermojax.recipes.settings import (
 )
 from thermojax.training import Augment, InputNoise
 
+_SHARP_ROWS, _KERNEL_ROWS = 500, 6000
+
 
 def default_recipe(
-    dataset: Dataset, method: str = "pathwise", hidden: int = 64, heat_budget: float = 10_000.0
+    dataset: Dataset,
+    method: str = "pathwise",
+    hidden: int = 64,
+    heat_budget: float = 10_000.0,
+    *,
+    start: Computer | None = None,
+    stream: bool = False,
 ) -> Recipe:
     """Settings that suit the data's size and kind.
 
@@ -27,15 +39,53 @@ def default_recipe(
         method: `"pathwise"` or `"action"`.
         hidden: The computer's hidden units, which the action method's teacher must match.
         heat_budget: For pathwise training, in kT. A low one takes smaller steps.
+        start: The computer to be trained, whose size and clock then count too.
+        stream: Whether it is never to be reset. A `start` with a fade implies it.
     """
-    if method == "pathwise":
-        return _pathwise(dataset, heat_budget)
+    if method not in ("pathwise", "action"):
+        raise ValueError(f"unknown method {method!r}: choose from pathwise, action")
     if method == "action":
-        return _action(dataset, hidden)
-    raise ValueError(f"unknown method {method!r}: choose from pathwise, action")
+        return _action(dataset, len(start.params.biases) - start.outputs if start else hidden)
+    recipe = smooth_recipe(dataset, heat_budget)
+    if recipe.blur == 0 and len(dataset) >= _SHARP_ROWS:
+        recipe = _sharpened(recipe, dataset)
+    if start:
+        recipe = _for_clock(recipe, start)
+    if stream or (start and start.fade):
+        recipe = as_kind(StreamRecipe, recipe)
+    return recipe
 
 
-def _pathwise(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:
+def _sharpened(recipe: PathwiseRecipe, dataset: Dataset) -> PathwiseRecipe:
+    """With enough rows, a table's boundaries can be learned as sharp as they are."""
+    rows, taught = len(dataset), len(dataset) <= _KERNEL_ROWS
+    batch_size = 128 if taught else 256
+    examples = batch_size * min(max(rows, 1500), 6000)
+    jitter = min(_noise(dataset).deviation, 0.4)
+    return replace(
+        recipe,
+        epochs=max(examples / rows, recipe.epochs),
+        batch_size=batch_size,
+        learning_rate=recipe.learning_rate * (batch_size / recipe.batch_size) ** 0.5,
+        weight_decay=0.003,
+        augment=InputNoise(jitter if taught else jitter / 2),
+        teacher=KernelRecipe() if taught else None,
+        teacher_temperature=0.1,
+    )
+
+
+def _for_clock(recipe: PathwiseRecipe, computer: Computer) -> PathwiseRecipe:
+    """A long clock needs more coarse steps, and a short one stronger forces."""
+    time = natural_scale(computer.physics, len(computer.params.biases)).time
+    longer = round(computer.clock.duration / time / Clock().duration, 3) or 0.001
+    if longer > 1:
+        steps = min(round(recipe.coarse_steps * longer**0.5), computer.clock.steps)
+        return replace(recipe, coarse_steps=steps, coupling_rate=recipe.coupling_rate / longer**0.5)
+    return replace(recipe, coupling_rate=recipe.coupling_rate / longer**0.5)
+
+
+def smooth_recipe(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:
+    """The settings for pictures, and for a table with few rows."""
     if not 0 < heat_budget < math.inf:
         raise ValueError(f"the heat budget must be positive, not {heat_budget}")
     rows, shape = len(dataset), dataset.schema.image_shape or ()

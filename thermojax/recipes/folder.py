@@ -4,7 +4,6 @@ import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 
@@ -12,7 +11,7 @@ from thermojax import files
 
 
 @contextlib.contextmanager
-def run_folder(out: files.PathLike, settings: Any, *, overwrite: bool = False) -> Iterator[Path]:
+def run_folder(out: files.PathLike, settings: files.Json, *, overwrite: bool = False) -> Iterator[Path]:
     """Claim `out` for one run, and yield the folder for its checkpoints.
 
     A run is finished once `out/computer.npz` exists, so write that last. An unfinished run with
@@ -28,14 +27,15 @@ def run_folder(out: files.PathLike, settings: Any, *, overwrite: bool = False) -
     except filelock.Timeout as error:
         raise FileExistsError(f"another run is using {out}") from error
     with lock:
-        earlier = json.loads(record.read_text()) if record.exists() else None
+        earlier = unfinished(out)
         taken = (out / "computer.npz").exists() or (not earlier and (out / "metrics.json").exists())
         if taken and not overwrite:
             raise FileExistsError(
                 f"{out} holds a finished run: choose another --out, or --overwrite"
             )
         if earlier not in (None, settings) and any(checkpoints.glob("*.npz")) and not overwrite:
-            changed = ", ".join(name for name in settings if settings[name] != earlier.get(name))
+            then = earlier or {}
+            changed = ", ".join(n for n in settings | then if settings.get(n) != then.get(n))
             raise FileExistsError(
                 f"{out} holds an unfinished run that differs in {changed}: repeat its command to "
                 "resume it, choose another --out, or --overwrite"
@@ -45,6 +45,12 @@ def run_folder(out: files.PathLike, settings: Any, *, overwrite: bool = False) -
             files.write_json(record, settings)
         yield checkpoints
         _clear(checkpoints)
+
+
+def unfinished(out: Path) -> files.Json | None:
+    """The settings of the unfinished run in a folder, if it has one."""
+    record = out / "unfinished" / "settings.json"
+    return json.loads(record.read_text()) if record.exists() else None
 
 
 def _clear(checkpoints: Path) -> None:

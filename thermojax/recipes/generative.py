@@ -1,8 +1,7 @@
 """The generator's recipe: its stages are trained as the decoder of a variational autoencoder.
 
-Within a stage no unit is coupled to another, so each ends at a position that depends only on its
-own field and its own noise. That response is measured once with the engine, and training draws
-from the table in place of simulating. An encoder and a small convolutional network help to train,
+Within a stage no unit is coupled to another, so training draws from the units' measured `Response`
+in place of simulating. An encoder and a small convolutional network help to train,
 and are then thrown away.
 """
 
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PyTree
 from scipy.cluster.vq import kmeans2
 
@@ -24,15 +24,15 @@ from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import PathLike
 from thermojax.generator import Generator, Stage
 from thermojax.physics.clock import Clock
-from thermojax.physics.noise import counted_normal
-from thermojax.physics.potential import Params, Physics, onsite_energy
+from thermojax.physics.noise import counted_normal, threefry
+from thermojax.physics.potential import Params, Physics, onsite_energy, onsite_slope
 from thermojax.physics.shapes import Batch, Key, Scalar
 from thermojax.physics.simulate import simulate
 from thermojax.physics.trees import STATIC
 from thermojax.recipes.settings import GeneratorRecipe
 from thermojax.recipes.stages import cosine, record_of, stage, steps_for
 from thermojax.training import Teacher, fit
-from thermojax.training.guide import uncoupled
+from thermojax.training.response import Response, cheap_normal
 
 Pixels = Float[Array, "batch pixels"]  # from 0 to 1
 Labels = Int[Array, " batch"]
@@ -40,8 +40,8 @@ Labels = Int[Array, " batch"]
 MOST_UNITS = 2500
 _CLOCK = Clock(0.2, 5e-4)
 _LATENT_CLOCK = Clock(0.05, 5e-4)  # so short that the first stage's noise is nearly Gaussian
+_BLACK_MARGIN = 0.1  # of the span from black to white, so that noise leaves no specks
 _FIELD = 30.0  # kT, for one unit of a layer's weighted sum
-_REACH, _KNOTS = 7.0, 129  # the table covers fields up to 8·sinh(7)/2 = 2,200 kT
 
 
 class TrainedGenerator(NamedTuple):
@@ -49,37 +49,6 @@ class TrainedGenerator(NamedTuple):
 
     generator: Generator
     history: list[dict[str, float]]
-
-
-class _Response(NamedTuple):
-    """Where a unit ends, against the force on it: the mean, the deviation, and the mean heat."""
-
-    table: Float[Array, "knots 3"]
-    latent_deviation: Scalar
-
-    @classmethod
-    def measure(cls, key: Key) -> "_Response":
-        forces = 4 * np.sinh(np.linspace(-_REACH, _REACH, _KNOTS, dtype=np.float32))
-        params = uncoupled(_KNOTS, np.float32)
-        x = simulate(key, params, -np.tile(forces, (4000, 1)), clock=_CLOCK).final
-        x = jnp.concatenate([x, -x[:, ::-1]])  # the response is odd
-        heat = forces * x - onsite_energy(Physics(), x)
-        free = simulate(key, params, np.zeros((500, _KNOTS), np.float32), clock=_LATENT_CLOCK).final
-        return cls(jnp.stack([x.mean(0), x.std(0), heat.mean(0)], axis=1), free.std())
-
-    def draw(self, key: Key, force: Batch) -> tuple[Batch, Scalar]:
-        """Final positions, and the heat of a row."""
-        position = (jnp.arcsinh(force / 4) / _REACH + 1) * ((_KNOTS - 1) / 2)
-        below = jnp.clip(position.astype(jnp.int32), 0, _KNOTS - 2)
-        low, rise = self.table.T, jnp.diff(self.table, axis=0).T
-        mean, deviation, heat = (
-            a[below] + (position - below) * b[below] for a, b in zip(low, rise, strict=True)
-        )
-        return mean + deviation * _normal(key, force.shape), heat.sum(axis=1).mean()
-
-
-def _normal(key: Key, shape: tuple[int, ...]) -> Array:
-    return counted_normal(*jax.random.bits(key, (2, *shape), jnp.uint32))
 
 
 class _Eye(nn.Module):
@@ -127,7 +96,7 @@ class _Drawing:
     be spread as real ones are, and be read as the class that was asked for.
     """
 
-    response: _Response
+    response: Response
     eye_weights: PyTree
     eye: _Eye = field(metadata=STATIC)
     classes: int = field(metadata=STATIC)
@@ -142,13 +111,13 @@ class _Drawing:
         asked = jax.nn.one_hot(labels, self.classes, dtype=real.dtype)
         mean, log_deviation = jnp.split(model.encoder(jnp.hstack([asked, real])), 2, axis=1)
         log_deviation -= 1
-        noise, free = _normal(coding, (2, *mean.shape))
+        noise, free = cheap_normal(coding, (2, *mean.shape))
         codes = jnp.vstack([mean + jnp.exp(log_deviation) * noise, free])
         levels, heat = self._draw(drawing, model, jnp.vstack([asked, asked]), codes)
 
         # Beyond black or white is no error, if that is what the pixel should be.
         error = levels[:count] - real
-        error = jnp.where(real < 0.02, jnp.maximum(error, 0), error)
+        error = jnp.where(real < 0.02, jnp.maximum(error + _BLACK_MARGIN, 0), error)
         error = jnp.where(real > 0.98, jnp.minimum(error, 0), error)
         seen = self.eye.apply(self.eye_weights, levels.clip(0, 1))
         truth = self.eye.apply(self.eye_weights, real)
@@ -172,8 +141,8 @@ class _Drawing:
         keys = jax.random.split(key, len(model.layers))
         for each, (weights, offsets) in zip(keys, model.layers, strict=True):
             force = _FIELD * (jnp.hstack([asked, x]) @ weights + offsets)
-            x, spent = self.response.draw(each, force)
-            heat += spent
+            x = self.response.draw(each, force)
+            heat += jnp.sum(force * x - onsite_energy(Physics(), x)) / len(x)
         return (x - model.black) * jnp.exp(-model.log_span), heat
 
 
@@ -227,7 +196,7 @@ def train_generator(
         _Eye(int(labels.max()) + 1, shape),
         steps_for(recipe.epochs, len(pixels), recipe.batch_size),
     )
-    looks = max(min(steps // 4, 2500), 1)
+    looks = max(min(steps // 4, 2000), 1)
     eye_weights = fit(
         looking,
         eye.init(looking, jnp.asarray(pixels[:1])),
@@ -235,9 +204,10 @@ def train_generator(
         optax.adamw(cosine(3e-3, looks), weight_decay=0.05),
         data,
         steps=looks,
+        batch_size=128,
         **stage("features", checkpoints, progress),
     ).params
-    response = _Response.measure(measuring)
+    response = Response.measure(measuring, Physics(), _CLOCK)
     model, history = fit(
         training,
         _first_guess(starting, len(names), pixels, recipe),
@@ -252,7 +222,7 @@ def train_generator(
         **stage("generator", checkpoints, progress),
         **options,
     )
-    generator = _built(model, response, shape, names)
+    generator = _built(measuring, model, shape, names)
     sample = generator.generate(key, 200)
     record = {"method": "autoencoder", "rows": len(dataset), "recipe": record_of(recipe)}
     record |= {"heat": sample.heat.mean(), "work": sample.work.mean()}
@@ -301,19 +271,25 @@ def _first_guess(
         )
         for k, a, b in zip(keys, sizes, sizes[1:], strict=False)
     ]
-    start = jnp.ones(count, jnp.float32)
-    return _Autoencoder(encoder, layers, 0.7 * start, 0.6 * start)
+    # Start by drawing the mean picture, with the pixels that are always black left at rest.
+    black, span = jnp.full(count, 1.3, jnp.float32), jnp.full(count, 1.5, jnp.float32)
+    typical = jnp.asarray(pixels.mean(axis=0), jnp.float32)
+    rest = black * jnp.minimum(10 * typical, 1) + span * typical
+    offsets = onsite_slope(Physics(), rest) / _FIELD
+    layers[-1] = layers[-1][0] * jnp.asarray(pixels.std(axis=0), jnp.float32), offsets
+    return _Autoencoder(encoder, layers, black, jnp.log(span))
 
 
 def _built(
-    model: _Autoencoder, response: _Response, shape: tuple[int, ...], names: tuple[str, ...]
+    key: Key, model: _Autoencoder, shape: tuple[int, ...], names: tuple[str, ...]
 ) -> Generator:
     """The decoder as hardware. A field is minus a force."""
     classes = len(names)
     stages = [Stage(Params.zeros(classes, len(model.layers[0][0]) - classes), clock=_LATENT_CLOCK)]
     for weights, offsets in model.layers:
         if len(stages) == 1:  # it was trained on codes of deviation 1
-            weights = weights.at[classes:].divide(response.latent_deviation)
+            free = simulate(key, Params.zeros(1, 100), jnp.zeros((1000, 1)), clock=_LATENT_CLOCK)
+            weights = weights.at[classes:].divide(free.final.std())
         uncoupled_units = jnp.zeros((len(offsets),) * 2, offsets.dtype)
         stages.append(
             Stage(Params(-_FIELD * weights, uncoupled_units, -_FIELD * offsets), clock=_CLOCK)

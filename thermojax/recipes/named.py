@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from thermojax.data.dataset import MNIST_SHAPE
 from thermojax.hardware import Imperfections
-from thermojax.recipes.settings import ActionRecipe, PathwiseRecipe, Recipe, TeacherRecipe
+from thermojax.recipes.settings import ActionRecipe, GeneratorRecipe, PathwiseRecipe, Recipe, TeacherRecipe
 from thermojax.training import Augment
 
 _TEACHER = TeacherRecipe(
@@ -26,7 +26,7 @@ _BEST = PathwiseRecipe(
     weight_decay=0.02,
     scale=8.0,
     margin=0.1,
-    heat_budget=10_500.0,  # training settles about a tenth below its budget
+    heat_budget=10_500.0,
     augment=Augment(MNIST_SHAPE, shift=1.0, rotation=8, stretch=0.07, share=0.7),
     teacher=_TEACHER,
 )
@@ -65,3 +65,5 @@ RECIPES: Mapping[str, Recipe] = {
         ),
     ),
 }
+
+SPECIAL_RECIPES: Mapping[str, Recipe | GeneratorRecipe] = {}

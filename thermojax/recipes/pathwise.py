@@ -17,12 +17,16 @@ from thermojax.physics.couplings import values, with_values
 from thermojax.physics.potential import Params, onsite_slope
 from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples
-from thermojax.recipes.reduced import Reduction
-from thermojax.recipes.settings import PathwiseRecipe, StreamRecipe
+from thermojax.recipes.reduced import Reduction, began_in_format_1
+from thermojax.recipes.budget import correction
+from thermojax.training.response import LayerByLayer, Response
+from thermojax.recipes.settings import PathwiseRecipe, SparseRecipe, StreamRecipe
 from thermojax.recipes.stages import Trained, cosine, finished, stage, steps_for
 from thermojax.training import (
     CrossEntropy,
     Distil,
+    KernelTeacher,
+    Objective,
     Pathwise,
     Teacher,
     Transform,
@@ -37,7 +41,7 @@ from thermojax.training.optimizer import typical_length
 def train_pathwise(
     key: Key,
     computer: Computer,
-    teacher: Teacher | None,
+    teacher: Teacher | KernelTeacher | None,
     examples: Examples,
     recipe: PathwiseRecipe,
     *,
@@ -48,24 +52,19 @@ def train_pathwise(
     """See `train`."""
     reduction = Reduction(computer, checkpoints)
     reduced, (inputs, targets, dataset) = reduction.computer, reduction.examples(examples)
-    starting, *stage_keys = jax.random.split(key, 3)
+    starting, coarse_key, fine_key = jax.random.split(key, 3)
     params = reduced.params
     flaws = recipe.imperfections and reduction.imperfections(recipe.imperfections)
     if not any(array.any() for array in jax.tree.leaves(params)):
         params = _first_guess(starting, reduced, inputs, recipe)
         params = masks.where(masks.full_mask(params, options.get("mask")), params, reduced.params)
 
-    coarse = _objective(reduced, recipe)
-    stages = [("pathwise", coarse, recipe.epochs, recipe.learning_rate)]
-    if recipe.fine_epochs:
-        fine = replace(coarse, clock=reduced.clock)
-        stages.append(("fine", fine, recipe.fine_epochs, recipe.learning_rate / 10))
     transform: Transform | None = recipe.augment
     if teacher:
         transform = Distil(teacher, recipe.teacher_weight, recipe.teacher_temperature, transform)
-
     history: list[dict[str, float]] = []
-    for (name, objective, epochs, rate), stage_key in zip(stages, stage_keys, strict=False):
+
+    def go_on(name: str, key: Key, objective: Objective, epochs: float, rate: float) -> Params:
         steps = steps_for(epochs, len(inputs), recipe.batch_size)
         optimizer = coupling_optimizer(
             cosine(rate, steps),
@@ -75,11 +74,12 @@ def train_pathwise(
             image_shape=computer.schema.image_shape,
             blur=recipe.blur,
         )
+        flawed = flaws and isinstance(objective, Pathwise)
         with reduction.fitting(options) as own_options:
-            params, reports = fit(
-                stage_key,
+            result = fit(
+                key,
                 params,
-                DeviceAware(objective, flaws) if flaws else objective,
+                DeviceAware(objective, flaws) if flawed else objective,  # type: ignore[arg-type]
                 optimizer,
                 (inputs, targets),
                 steps=steps,
@@ -89,11 +89,35 @@ def train_pathwise(
                 **own_options,
             )
         before = history[-1]["step"] if history else 0
-        history += [{**report, "step": before + report["step"]} for report in reports]
-    if flaws:
+        history.extend({**report, "step": before + report["step"]} for report in result.history)
+        return result.params
+
+    def as_built() -> Params:
+        if not flaws:
+            return params
         levels = Imperfections(bits=flaws.bits, coupling_range=flaws.coupling_range)
-        params = fabricate(key, levels, params).program(params)
-    computer = replace(computer, params=reduction.restore(params))
+        return fabricate(key, levels, params).program(params)
+
+    coarse, rate = _objective(reduced, recipe), recipe.learning_rate
+    own = replace(coarse, clock=reduced.clock)
+    if isinstance(recipe, SparseRecipe) and recipe.settling_epochs:
+        response = Response.measure(starting, reduced.physics, reduced.clock)
+        settling = LayerByLayer(response, coarse.loss, (*recipe.layers, computer.outputs))
+        params, rate = go_on("settling", starting, settling, recipe.settling_epochs, rate), rate / 10
+    params = go_on("pathwise", coarse_key, coarse, recipe.epochs, rate)
+    if recipe.fine_epochs:
+        params = go_on("fine", fine_key, own, recipe.fine_epochs, recipe.learning_rate / 10)
+
+    rows = np.random.default_rng(0).permutation(max(len(inputs), 2000))[:2000] % len(inputs)
+    scored = replace(own, integrator="euler" if reduced.physics.mass is None else "baoab")
+    corrections = 0 if recipe.heat_budget is None or began_in_format_1(checkpoints) else 4
+    for attempt in range(corrections):
+        each = jax.random.fold_in(fine_key, attempt)
+        if not (aim := correction(each, coarse, scored, as_built(), (inputs[rows], targets[rows]))):
+            break
+        epochs = max(recipe.epochs / 10, 150 * recipe.batch_size / len(inputs))
+        params = go_on(f"budget{attempt + 1}", each, aim, epochs, rate / 4)
+    computer = replace(computer, params=reduction.restore(as_built()))
     return Trained(finished(key, computer, dataset, "pathwise", recipe), history, teacher)
 
 

@@ -24,7 +24,9 @@ from thermojax.recipes.settings import (
     StreamRecipe,
 )
 from thermojax.recipes.stages import Trained
-from thermojax.recipes.teachers import train_teacher
+from thermojax.recipes.teachers import fit_kernel, train_teacher
+from thermojax.training import KernelTeacher, Teacher
+from thermojax.recipes.settings import KernelRecipe
 
 
 def train(
@@ -62,12 +64,15 @@ def train(
         {"checkpoints": checkpoints, "progress": progress},
     )
     teaching, learning = jax.random.split(key)
-    teacher = recipe.teacher and train_teacher(
-        teaching, computer, examples, recipe.teacher, mesh=options.get("mesh"), **shared
-    )
+    teacher: Teacher | KernelTeacher | None = None
+    if isinstance(recipe.teacher, KernelRecipe):
+        teacher = fit_kernel(computer, examples, recipe.teacher)
+    elif recipe.teacher:
+        mesh = options.get("mesh")
+        teacher = train_teacher(teaching, computer, examples, recipe.teacher, mesh=mesh, **shared)
     options |= shared
     if isinstance(recipe, ActionRecipe):
-        assert teacher is not None
+        assert isinstance(teacher, Teacher)
         return train_student(learning, computer, teacher, examples, recipe, **options)
     return train_pathwise(learning, computer, teacher, examples, recipe, **options)
 

@@ -1,6 +1,7 @@
 """Every setting of a training run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import TypeVar
 
 from thermojax.hardware.device import Imperfections
 from thermojax.training.augment import Augment, InputNoise
@@ -36,6 +37,17 @@ class TeacherRecipe:
     init_gain: float = 2.0
     augment: Augment | InputNoise | None = None
     penalties: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class KernelRecipe:
+    """A `KernelTeacher`, which tunes itself. Its scores for classes run from about 0 to 1.
+
+    Attributes:
+        most_rows: It learns from this many at most, since its time grows as their cube.
+    """
+
+    most_rows: int = 6000
 
 
 @dataclass(frozen=True)
@@ -75,11 +87,11 @@ class PathwiseRecipe:
         scale: As in `CrossEntropy`.
         margin: As in `CrossEntropy`.
         heat_weight: As in `Pathwise`.
-        heat_budget: As in `Pathwise`.
+        heat_budget: As in `Pathwise`. If it binds, the computer ends within a tenth under it.
         coarse_steps: Semi-implicit steps per trajectory.
         fine_epochs: Further passes, at a tenth of the learning rate, on the computer's own clock.
         augment: Distortions of the training inputs.
-        teacher: A network to train first and distil from.
+        teacher: A digital model to train first and distil from.
         teacher_weight: As `weight` in `Distil`.
         teacher_temperature: As `temperature` in `Distil`.
         imperfections: A production line to anticipate. The result obeys its bits and range.
@@ -98,7 +110,7 @@ class PathwiseRecipe:
     coarse_steps: int = 20
     fine_epochs: float = 0
     augment: Augment | InputNoise | None = None
-    teacher: TeacherRecipe | None = None
+    teacher: TeacherRecipe | KernelRecipe | None = None
     teacher_weight: float = 0.8
     teacher_temperature: float = 2.0
     imperfections: Imperfections | None = None
@@ -127,10 +139,13 @@ class SparseRecipe(PathwiseRecipe):
     Attributes:
         layers: The sizes of the hidden layers.
         bonds: The most that any unit or input has.
+        settling_epochs: Passes before the pathwise ones, ten times as fast, in which each layer
+            is taken to settle before the next one moves. Those then use a tenth of the rate.
     """
 
     layers: tuple[int, ...] = (600, 160)
     bonds: int = 16
+    settling_epochs: float = 0
 
 
 @dataclass(frozen=True)
@@ -163,3 +178,9 @@ class GeneratorRecipe:
 
 
 Recipe = ActionRecipe | PathwiseRecipe
+Kind = TypeVar("Kind", bound=PathwiseRecipe)
+
+
+def as_kind(kind: type[Kind], recipe: PathwiseRecipe) -> Kind:
+    """A `StreamRecipe` or a `SparseRecipe` with the settings that all pathwise recipes share."""
+    return kind(**{each.name: getattr(recipe, each.name) for each in fields(PathwiseRecipe)})

@@ -17,6 +17,7 @@ from thermojax.files import Json, PathLike, to_json
 from thermojax.metrics import evaluate
 from thermojax.physics.clock import Clock
 from thermojax.physics.shapes import Key
+from thermojax.training.kernel import KernelTeacher
 from thermojax.training.teacher import Teacher
 
 
@@ -25,7 +26,7 @@ class Trained(NamedTuple):
 
     computer: Computer
     history: list[dict[str, float]]
-    teacher: Teacher | None
+    teacher: Teacher | KernelTeacher | None
 
 
 def steps_for(epochs: float, rows: int, batch_size: int) -> int:

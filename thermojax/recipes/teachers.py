@@ -15,7 +15,8 @@ from thermojax.files import PathLike
 from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples, prepare
 from thermojax.recipes.reduced import Reduction
-from thermojax.recipes.settings import TeacherRecipe
+from thermojax.recipes.settings import KernelRecipe, TeacherRecipe
+from thermojax.training.kernel import KernelTeacher
 from thermojax.recipes.stages import cosine, stage, steps_for
 from thermojax.training import CrossEntropy, Supervised, Teacher, fit, squared_error
 from thermojax.training.optimizer import typical_length
@@ -62,6 +63,13 @@ def train_teacher(
         trials = tqdm(recipe.penalties, desc="cross-validation", disable=not progress)
         penalty = min(trials, key=held_out_loss)
     return train(slice(None), penalty, **stage("teacher", checkpoints, progress))
+
+
+def fit_kernel(computer: Computer, examples: Examples, recipe: KernelRecipe) -> KernelTeacher:
+    inputs, targets, _ = Reduction(computer).examples(examples)
+    rows = np.random.default_rng(0).permutation(len(inputs))[: recipe.most_rows]
+    answers = targets[rows] if computer.readout else np.eye(computer.outputs)[targets[rows]]
+    return KernelTeacher.fit(inputs[rows], answers)
 
 
 def _optimizer(recipe: TeacherRecipe, steps: int) -> optax.GradientTransformation:

@@ -12,6 +12,7 @@ from thermojax.training.interfaces import (
     RunsOnChips,
     Transform,
 )
+from thermojax.training.kernel import KernelTeacher
 from thermojax.training.loop import Fit, fit
 from thermojax.training.losses import CrossEntropy, squared_error
 from thermojax.training.noising import ReversedAction
@@ -28,6 +29,7 @@ __all__ = [
     "GuideAction",
     "HasPhysics",
     "InputNoise",
+    "KernelTeacher",
     "MayBeUntraceable",
     "Objective",
     "ObservedAction",

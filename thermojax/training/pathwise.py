@@ -77,14 +77,19 @@ class Pathwise:
         run = stream(key, params, inputs, fade=self.fade, lanes=lanes, warm_up=1, **options)
         return Run(run.final, run.heat, run.path)
 
+    def mean_heat(self, run: Run) -> Scalar:
+        """In the kT that the computer was designed for."""
+        return in_kT(run.heat.mean(), self.physics.kT if self.design_kT is None else self.design_kT)
+
+    def penalty(self, loss: Scalar, heat: Scalar) -> Scalar:
+        """Zero below the budget, then steep enough to outweigh what more heat would gain."""
+        excess = jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
+        return jnp.maximum(jnp.abs(loss), 1) * excess
+
     def _value(self, learned: PyTree, key: Key, inputs: Inputs, targets: PyTree) -> Scalar:
         params, physics = with_physics(learned, self.physics)
         run = self.run(key, params, inputs, physics)
         run = with_readout_noise(jax.random.fold_in(key, 1), run, self.readout_noise)
-        heat = in_kT(run.heat.mean(), self.physics.kT if self.design_kT is None else self.design_kT)
+        heat = self.mean_heat(run)
         value = self.loss(run, targets) + self.heat_weight * heat
-        if self.heat_budget is not None:
-            # Zero below the budget, then steep enough to outweigh what more heat would gain.
-            excess = jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
-            value += jnp.maximum(jnp.abs(value), 1) * excess
-        return value
+        return value if self.heat_budget is None else value + self.penalty(value, heat)

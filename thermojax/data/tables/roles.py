@@ -1,5 +1,6 @@
 """Which of a table's columns are inputs, and which are targets."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thermojax.data.columns import listed, used
-from thermojax.data.dataset import Schema
+from thermojax.data.dataset import MNIST_SHAPE, Schema, Unlabelled
 from thermojax.data.tables import numerals
 from thermojax.data.tables.contents import kind_of
 from thermojax.data.tables.layout import LABEL_NAMES
@@ -62,6 +63,8 @@ def assign(table: Table, wishes: Wishes) -> tuple[list[int], list[int]]:
         counters = []  # they are all that there is to go by
     free = _without_counters(table, free, counters)
     if wishes.labelled and not targets:
+        if len(free) == math.prod(MNIST_SHAPE) and not {*map(fold, table.names or ())} & {*LABEL_NAMES} and not regression and all(kind_of(table, i) == "number" and not _looks_coded(table, i, True) for i in (free[0], free[-1])):
+            raise Unlabelled(f"{table.source} has 784 pixels a row, and no label: name one with --label")
         targets = [_guess_target(table, free, regression)]
     inputs = [i for i in free if i not in targets]
     if table.names and len(set(table.names)) < len(table.names):

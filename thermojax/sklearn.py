@@ -1,0 +1,186 @@
+"""Thermodynamic computers as scikit-learn estimators."""
+
+import zlib
+from dataclasses import replace
+from functools import partial
+from numbers import Integral, Real
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree, UInt32
+from numpy.typing import ArrayLike
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import Tags, check_consistent_length, check_random_state, column_or_1d
+    from sklearn.utils._param_validation import Interval
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("thermojax.sklearn needs the extra: pip install '.[sklearn]'") from error
+
+from thermojax import data, recipes
+from thermojax.computer import Computer
+from thermojax.data.dataset import Dataset, is_frame
+from thermojax.metrics import with_probabilities
+from thermojax.physics.clock import Clock
+from thermojax.physics.potential import Params, Physics
+from thermojax.physics.shapes import Inputs, Key
+from thermojax.physics.simulate import simulate
+
+__all__ = ["ThermodynamicClassifier", "ThermodynamicRegressor"]
+
+_CHUNK = 32  # rows to a call, so that any number of rows shares one compiled program
+
+
+class _Estimator(BaseEstimator):
+    _parameter_constraints: ClassVar[dict[str, list[object]]] = {
+        "hidden": [Interval(Integral, 0, None, closed="left")],
+        "epochs": [Interval(Real, 0, None, closed="neither"), None],
+        "heat_budget": [Interval(Real, 0, None, closed="neither")],
+        "trajectories": [Interval(Integral, 1, None, closed="left")],
+        "physics": [Physics, None],
+        "clock": [Clock, None],
+        "random_state": ["random_state"],
+    }
+
+    def __init__(
+        self,
+        hidden: int = 64,
+        *,
+        epochs: float | None = None,
+        heat_budget: float = 10_000.0,
+        trajectories: int = 10,
+        physics: Physics | None = None,
+        clock: Clock | None = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.hidden = hidden
+        self.epochs = epochs
+        self.heat_budget = heat_budget
+        self.trajectories = trajectories
+        self.physics = physics
+        self.clock = clock
+        self.random_state = random_state
+
+    def _checked(self, X: ArrayLike, y: ArrayLike | None, **options: PyTree) -> tuple[PyTree, np.ndarray]:
+        """The training data. A frame with text or gaps stays a frame, to be encoded as a table."""
+        self._validate_params()
+        self.seed_ = int(check_random_state(self.random_state).randint(2**31 - 1))
+        if not is_frame(X) or data.dataset.is_numeric(X):
+            return validate_data(self, X, y, dtype=(np.float64, np.float32), **options)
+        validate_data(self, X, y, skip_check_array=True)
+        check_consistent_length(X, y)
+        y = check_array(y, ensure_2d=False, dtype="numeric" if options else None, input_name="y")
+        return X, y if options else column_or_1d(y, warn=True)
+
+    def _train(self, rows: Dataset) -> Computer:
+        physics, clock = self.physics or Physics(), self.clock or Clock()
+        start = recipes.untrained(rows, self.hidden, physics=physics, clock=clock)
+        recipe = recipes.default_recipe(rows, heat_budget=self.heat_budget, start=start)
+        recipe = recipe if self.epochs is None else replace(recipe, epochs=self.epochs)
+        return recipes.train(jax.random.key(self.seed_), rows, recipe, start=start).computer
+
+    def _outputs(self, X: ArrayLike) -> Float[np.ndarray, "rows outputs"]:
+        """Each row's noise comes from its own values, so its answer is the same in any company."""
+        check_is_fitted(self)
+        computer: Computer = self.computer_  # type: ignore[attr-defined]
+        encoded = bool(computer.schema.columns)
+        rows = validate_data(self, X, reset=False, skip_check_array=encoded)
+        if encoded and not is_frame(rows):
+            raise ValueError("this estimator was fitted on a frame with text or gaps: give it one")
+        inputs = computer.inputs(rows)
+        padded = np.resize(inputs, (-(-len(inputs) // _CHUNK), _CHUNK, inputs.shape[1]))
+        key, design = jax.random.key(self.seed_), (computer.params, computer.physics, computer.clock)
+        parts = [
+            _mean_states(key, np.array([zlib.crc32(row.tobytes()) for row in chunk], np.uint32), chunk, *design, self.trajectories)
+            for chunk in padded
+        ]
+        outputs = np.concatenate(parts, dtype=float)[: len(inputs), -computer.outputs :]
+        if np.isnan(outputs).any():
+            computer.sample(key, rows, self.trajectories)  # raises the error that names the cause
+            raise ValueError("a trajectory diverged: fit with a clock of a shorter step")
+        return outputs
+
+
+@partial(jax.jit, static_argnames="trajectories")
+def _mean_states(
+    key: Key, hashes: UInt32[Array, " batch"], inputs: Inputs, params: Params, physics: Physics, clock: Clock, trajectories: int
+) -> Float[Array, "batch units"]:
+    def one(row: tuple[Array, Array]) -> Array:
+        copies = jnp.tile(row[1], (trajectories, 1))
+        run = simulate(jax.random.fold_in(key, row[0]), params, copies, physics=physics, clock=clock)
+        return run.final.mean(axis=0)
+
+    return jax.lax.map(one, (hashes, inputs))
+
+
+class ThermodynamicClassifier(ClassifierMixin, _Estimator):
+    """A classifier trained by the default recipe.
+
+    A tenth of the rows is held out to calibrate `predict_proba`, or a fifth of a small data set.
+
+    Args:
+        hidden: Hidden units.
+        epochs: Passes over the data. By default, a number that suits its size.
+        heat_budget: The mean heat of one trajectory to stay under, in kT.
+        trajectories: Runs that are averaged for each answer.
+        physics: By default the paper's.
+        clock: By default the paper's.
+        random_state: Of the training, and of the thermal noise in the answers.
+
+    Attributes:
+        computer_: The trained `Computer`.
+        classes_: The labels, in the order of its outputs.
+    """
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Train on an array, or on a frame, which may have categories, dates and gaps."""
+        X, y = self._checked(X, y)
+        check_classification_targets(y)
+        self.classes_, indices = np.unique(y, return_inverse=True)
+        rows = Dataset.from_arrays(X, indices)
+        rows = replace(rows, schema=replace(rows.schema, class_names=tuple(map(str, self.classes_))))
+        train, held_out = rows.split(0.1 if len(rows) >= 200 else 0.2, self.seed_)
+        key = jax.random.key(self.seed_)
+        self.computer_ = with_probabilities(key, self._train(train), held_out if len(held_out) else train)
+        return self
+
+    def predict_proba(self, X: ArrayLike) -> Float[np.ndarray, "rows classes"]:
+        """The probability of each of `classes_`."""
+        outputs = self._outputs(X)
+        return self.computer_.softmax(outputs, self.trajectories)
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The most probable of `classes_`."""
+        best = self._outputs(X).argmax(axis=1)
+        return self.classes_[best]
+
+
+class ThermodynamicRegressor(RegressorMixin, _Estimator):
+    """A regressor, of one target or several. Its arguments are `ThermodynamicClassifier`'s.
+
+    Attributes:
+        computer_: The trained `Computer`.
+    """
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Train on an array, or on a frame, which may have categories, dates and gaps."""
+        X, y = self._checked(X, y, multi_output=True, y_numeric=True)
+        self.target_shape_ = np.shape(y)[1:]
+        self.computer_ = self._train(Dataset.from_arrays(X, y, regression=True))
+        return self
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The targets, from the mean of the trajectories."""
+        outputs = self._outputs(X)
+        assert self.computer_.readout is not None
+        return self.computer_.readout.invert(outputs).reshape(-1, *self.target_shape_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
