@@ -2,35 +2,55 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
+import resource
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 from matplotlib.figure import Figure
 
 from thermojax import figures
+from thermojax.files import Json
 
-Row = dict[str, Any]
+Row = Json
+T = TypeVar("T")
 
 
-def arguments(about: str | None) -> argparse.Namespace:
+def arguments(about: str | None, files: str | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=about)
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), metavar="DIR")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    if files:
+        parser.add_argument("files", nargs="*", type=Path, help=files)
     return parser.parse_args()
 
 
-def seconds(call: Callable[[], Any]) -> float:
+def seconds(call: Callable[[], object]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - start
 
 
-def race(calls: Mapping[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any, float]:
+def in_own_process(function: Callable[..., T], *arguments: object) -> T:
+    """So that one case's memory does not count towards the next."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes() -> float:
+    """Of this process. On Linux, `ru_maxrss` would start from its parent's."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def race(calls: Mapping[T, Callable[[], object]], rounds: int = 5) -> dict[T, float]:
     """Each call's best time. They take turns, so that a slow spell of the machine hits them all."""
     for call in calls.values():
         seconds(call)  # compiles
@@ -59,7 +79,7 @@ def report(
         figures.save(out / f"{name}.png", figure)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
     return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"

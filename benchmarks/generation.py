@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 import thermojax as tj
 from thermojax.data import Dataset
-from thermojax.training import Teacher, fit
+from thermojax.training import Teacher
 
 KEY = jax.random.key(2026)
 LATENT = 16
@@ -35,9 +35,20 @@ class Judge(nn.Module):
 
 def minimise(loss: Callable, start: PyTree, train: Dataset, steps: int) -> PyTree:
     optimizer = optax.adam(optax.cosine_decay_schedule(3e-3, steps))
-    data = train.inputs.astype(np.float32), train.targets
-    objective = jax.value_and_grad(loss, argnums=1)
-    return fit(KEY, start, objective, optimizer, data, steps=steps).params
+    weights, state, rng = start, optimizer.init(start), np.random.default_rng(0)
+
+    @jax.jit  # one step at a time: on a CPU, convolutions are slow inside a compiled loop
+    def step(number: int, weights: PyTree, state: PyTree, batch: PyTree) -> tuple[PyTree, PyTree]:
+        gradient = jax.grad(loss, argnums=1)(jax.random.fold_in(KEY, number), weights, batch)
+        updates, state = optimizer.update(gradient, state)
+        return optax.apply_updates(weights, updates), state
+
+    for number in range(steps):
+        batch = train[rng.integers(len(train), size=128)]
+        weights, state = step(
+            number, weights, state, (batch.inputs.astype(np.float32), batch.targets)
+        )
+    return weights
 
 
 def train_judge(train: Dataset, steps: int) -> Callable:

@@ -2,7 +2,6 @@
 
 import time
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +59,9 @@ def compare(units: int, steps: int, batch: int) -> list[Row]:
     ]
 
 
-def by_hand(key: jax.Array, params: tj.Params, batch: Any) -> tuple[jax.Array, tj.Params]:
+def by_hand(
+    key: jax.Array, params: tj.Params, batch: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, tj.Params]:
     """The leanest `jax.grad` of the full action: one digit, with the paper's constants built in."""
     (u,), (guide,) = batch
     path = jax.lax.scan(

@@ -1,23 +1,13 @@
 """Time and memory of a simulation against the number of trajectories and of units."""
 
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from common import Row, arguments, report, seconds
+from common import Row, arguments, in_own_process, peak_megabytes, report, seconds
 
 import thermojax as tj
 from thermojax import figures
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
 
 
 def measure(trajectories: int, units: int) -> Row:
@@ -48,13 +38,9 @@ def main() -> None:
         "units": [(500, units) for units in (74, 256, 1024, 4096)],
     }
     sweeps = {name: [(100, 74)] for name in sweeps} if args.quick else sweeps
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        tables = {
-            name: [pool.submit(measure, *case).result() for case in cases]
-            for name, cases in sweeps.items()
-        }
+    tables = {
+        name: [in_own_process(measure, *case) for case in cases] for name, cases in sweeps.items()
+    }
     with figures.canvas(7, 3, 1, 2) as (figure, axes):
         for ax, (name, rows) in zip(axes, tables.items(), strict=True):
             ax.loglog([row[name] for row in rows], [row["seconds"] for row in rows], "o-")

@@ -11,18 +11,26 @@ KEY = jax.random.key(2025)  # not a key that any of them was trained with
 
 def score(name: str, test: tj.data.Dataset, trajectories: int) -> Row:
     computer = tj.load(name)
+    trajectories = (
+        1 if name in ("mnist-lattice", "mnist-stream-frugal") else trajectories
+    )  # the slow ones
     usual = tj.evaluate(KEY, computer, test, trajectories=trajectories)
     finer = tj.evaluate(
-        KEY, computer, test, trajectories=trajectories, clock=tj.Clock(0.2, 0.00025)
+        KEY,
+        computer,
+        test,
+        trajectories=trajectories,
+        clock=tj.Clock(computer.clock.duration, 0.00025),
     )
     return {
         "computer": name,
         "top-1, %": 100 * usual["single"]["top1"],
         "top-2, %": 100 * usual["single"]["top2"],
-        "ten: top-1, %": 100 * usual["top1"],
+        "ten: top-1, %": 100 * usual["top1"] if trajectories > 1 else None,
         "heat, kT": usual["heat"]["mean"],
+        "work, kT": usual["work"]["mean"],
+        "dt/4: work, kT": finer["work"]["mean"],
         "dt/4: top-1, %": 100 * finer["single"]["top1"],
-        "dt/4, ten: top-1, %": 100 * finer["top1"],
     }
 
 
@@ -41,7 +49,11 @@ def on_chips(name: str, test: tj.data.Dataset, chips: int) -> Row:
 def main() -> None:
     args = arguments(__doc__)
     mnist = tj.data.load("mnist", "test")[: 20 if args.quick else None]
-    names = ["mnist-best"] if args.quick else recipes.RECIPES
+    names = (
+        ["mnist-best"]
+        if args.quick
+        else [*recipes.RECIPES, "mnist-stream", "mnist-stream-frugal", "mnist-lattice"]
+    )
     tables = {
         "test set": [
             score(name, tj.data.load("fashion-mnist", "test") if "fashion" in name else mnist, 10)

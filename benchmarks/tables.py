@@ -1,9 +1,10 @@
-"""The default recipes on small tables, beside logistic or linear regression on the same splits."""
+"""The default recipes on tables, beside linear models and gradient boosting on the same splits."""
 
 import jax
 import numpy as np
 from common import Row, arguments, report
 from sklearn import datasets
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -28,14 +29,19 @@ def tables() -> dict[str, Dataset]:
     }
 
 
-def scores(table: Dataset, seed: int) -> Row:
-    """Top-1 or R² of one trajectory, on the 40% of rows that are held out."""
-    (train, held), classes = table.split(0.4, seed), table.schema.class_names
+def scores(table: Dataset, seed: int, held_out: float, methods: tuple[str, ...]) -> Row:
+    """Top-1 or R² of one trajectory, on the rows that are held out."""
+    (train, held), classes = table.split(held_out, seed), table.schema.class_names
     training, scoring = jax.random.split(jax.random.key(seed))
-    model = LogisticRegression(max_iter=2000) if classes else LinearRegression()
-    linear = make_pipeline(StandardScaler(), model).fit(train.inputs, train.targets)
-    row = {"linear": linear.score(held.inputs, held.targets)}
-    for method in ("pathwise", "action"):
+    linear = LogisticRegression(max_iter=2000) if classes else LinearRegression()
+    boosting = HistGradientBoostingClassifier() if classes else HistGradientBoostingRegressor()
+    row = {
+        name: make_pipeline(StandardScaler(), model)
+        .fit(train.inputs, train.targets.ravel())
+        .score(held.inputs, held.targets.ravel())
+        for name, model in (("linear", linear), ("boosting", boosting))
+    }
+    for method in methods:
         recipe = tj.recipes.default_recipe(train, method)
         computer = tj.recipes.train(training, train, recipe).computer
         single = tj.evaluate(scoring, computer, held, trajectories=10)["single"]
@@ -44,9 +50,12 @@ def scores(table: Dataset, seed: int) -> Row:
 
 
 def main() -> None:
-    args, rows = arguments(__doc__), []
-    for name, table in list(tables().items())[: 1 if args.quick else None]:
-        splits = [scores(table, seed) for seed in range(10, 11 if args.quick else 13)]
+    args, rows = arguments(__doc__, "your own tables, with the class last, in place of ours"), []
+    own = {path.stem: tj.data.load(path, label="last") for path in args.files}
+    for name, table in list((own or tables()).items())[: 1 if args.quick else None]:
+        held_out, methods = (0.2, ("pathwise",)) if own else (0.4, ("pathwise", "action"))
+        seeds = range(10, 11 if args.quick or len(table) > 10_000 else 13)
+        splits = [scores(table, seed, held_out, methods) for seed in seeds]
         means = {column: float(np.mean([each[column] for each in splits])) for column in splits[0]}
         rows.append({"table": name, "rows": len(table), "columns": table.schema.inputs} | means)
     report(args.out, "tables", {"mean over splits": rows})

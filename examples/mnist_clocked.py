@@ -25,9 +25,10 @@ def reproduce(args: argparse.Namespace, recipe: recipes.ActionRecipe, checkpoint
 
     # 64 hidden and 10 output units with every parameter zero; J2 = J4 = kT = μ = 1 and t_f = 0.2.
     blank = recipes.untrained(train, hidden=64)
+    examples = recipes.prepare(blank, train)
 
     # Teacher 1 is a 784-32-32-10 neural network.
-    teacher = recipes.train_teacher(keys[0], blank, train, recipe.teacher, **options)
+    teacher = recipes.train_teacher(keys[0], blank, examples, recipe.teacher, **options)
 
     # Teacher 2 is a cold, uncoupled computer biased by that network's activations. After each
     # digit, the student steps down the action of its path. Fig. 2a's accuracy is only watched.
@@ -36,7 +37,7 @@ def reproduce(args: argparse.Namespace, recipe: recipes.ActionRecipe, checkpoint
 
     every = 8_000 if args.quick else 40_000
     student = recipes.train_student(
-        keys[2], blank, teacher, train, recipe, monitor=watch, report_every=every, **options
+        keys[2], blank, teacher, examples, recipe, monitor=watch, report_every=every, **options
     )
     computer = replace(student.computer, training={**student.computer.training, "seed": args.seed})
 
@@ -84,6 +85,7 @@ def reproduce(args: argparse.Namespace, recipe: recipes.ActionRecipe, checkpoint
         print(f"{name.replace('_', ' '):<24}{value:>12{form}}{paper:>14}")
     print(f"\nAccuracies are on {len(test):,} test digits.")
     print("Energies are estimates for ideal hardware, with fan-out and supplied couplings.")
+    print("They leave out the reset to x = 0, switching the input off, and reading the outputs.")
     print(f"The computer, metrics and figures are in {args.out}")
 
 

@@ -17,7 +17,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     args, keys = parser.parse_args(), jax.random.split(jax.random.key(0), 5)
     train, test = (
-        tj.data.load("mnist", split)[: 1000 if args.quick else None] for split in ("train", "test")
+        tj.data.load("mnist", split)[: 3000 if args.quick else None] for split in ("train", "test")
     )
 
     # 1. Train, on a model of perfect hardware.
@@ -59,9 +59,9 @@ def main() -> None:
         training.CrossEntropy(10),
         tunable=tj.Params(input_couplings=False, couplings=False, biases=True),
         sigma=4.0,
-        generations=2 if args.quick else 120,
-        population=32,
-        batch_size=256,
+        generations=30 if args.quick else 120,
+        population=16 if args.quick else 32,
+        batch_size=64 if args.quick else 256,
         progress="repair",
     )
     repaired = accuracy(repair.params)
@@ -76,7 +76,7 @@ def main() -> None:
     heat = float(chip.run(keys[4], repair.params, computer.inputs(test.inputs)).heat.mean())
     print(f"wrote {rows:,} rows to {args.out / 'chip.csv'}")
     seconds, joules = units.latency(computer), heat * units.joules_per_kT
-    print(f"an answer takes {seconds:.1e} s and {joules:.1e} J of heat")
+    print(f"an answer takes {seconds:.1e} s and {joules:.1e} J of heat, from a free reset")
 
 
 if __name__ == "__main__":

@@ -4,9 +4,17 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from jaxtyping import install_import_hook
 from sklearn.datasets import load_iris
 
-import thermojax as tj
+# Every shape in the source's annotations is checked as the tests run.
+with install_import_hook("thermojax", "shape_checks.checked"):
+    import thermojax as tj
+    import thermojax.cli
+    import thermojax.figures
+    import thermojax.nn
+    import thermojax.recipes
+    import thermojax.sklearn
 
 settings.register_profile(
     "seeded",

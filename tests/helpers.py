@@ -1,3 +1,4 @@
+import csv
 from pathlib import Path
 
 import jax
@@ -39,3 +40,29 @@ def slope_along(function, point, direction, h=1e-5):
     """A central finite difference."""
     up, down = (jax.tree.map(lambda p, d, s=s: p + s * d, point, direction) for s in (h, -h))
     return (function(up) - function(down)) / (2 * h)
+
+
+def sparse_params():
+    """A 5 × 5 lattice and a hub, with some pairs back to front, and sparse input couplings."""
+    rng, grid = np.random.default_rng(0), tj.topology.lattice(1, (5, 5), sparse=True).couplings
+    pairs = np.vstack([grid.pairs, np.c_[np.full(25, 25), np.arange(25)]])
+    feeds = np.argwhere(rng.random((3, 26)) < 0.5)
+    w, j, b = (jnp.asarray(rng.normal(size=count)) for count in (len(feeds), len(pairs), 26))
+    return tj.Params(tj.Bonds(feeds, w, inputs=3), tj.Bonds(pairs, 0.3 * j), b)
+
+
+def dense(params):
+    """The same parameters as matrices."""
+    w, j, b = params
+    if isinstance(w, tj.Bonds):
+        w = jnp.zeros((w.pairs[:, 0].max() + 1, len(b))).at[*w.pairs.T].set(w.strengths)
+    return tj.Params(w, jnp.zeros((len(b), len(b))).at[*np.sort(j.pairs).T].set(j.strengths), b)
+
+
+NAMES = ["=SUM(A1)", r"$\nonsense$", "plain, with a comma"]
+
+
+def write_table(path, rows):
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerows(rows)
+    return path

@@ -1,5 +1,8 @@
 """The examples and the manual's snippets, run as a user would run them."""
 
+import ast
+import contextlib
+import io
 import json
 import re
 import runpy
@@ -10,6 +13,7 @@ from helpers import ROOT
 
 import thermojax as tj
 
+pytestmark = pytest.mark.slow
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 PAGES = [
     p
@@ -50,15 +54,46 @@ def test_matrix_inversion(example):
 
 
 def test_the_way_to_hardware(example, mnist, tmp_path):
-    assert "for 16,384 trajectories" in example("to_hardware.py", "--quick")
+    printed = example("to_hardware.py", "--quick")
+    designed, delivered, repaired = map(float, re.findall(r"([\d.]+)%", printed))
+    assert designed > repaired > delivered + 5  # the standard error is under 1
+    assert "for 30,720 trajectories" in printed
     assert (tmp_path / "runs" / "hardware" / "chip.csv").stat().st_size > 1e6
 
 
+def test_erasing_a_bit_costs_less_when_slower_and_more_than_landauers_bound(example):
+    lines = example("erase_bit.py", "--quick").splitlines()[1:]
+    fast, slow = ([*map(float, re.findall(r"[\d.]+", line))] for line in lines)
+    for _, work, error, wrong, bound in (fast, slow):
+        assert work > bound + 4.5 * error
+        assert wrong < 10
+    assert slow[1] < 0.7 * fast[1]
+
+
+def test_noise_turns_into_digits(example, mnist):
+    assert float(re.search(r"digit: ([\d.]+)", example("generate_digits.py", "--quick"))[1]) > 0.5
+
+
+def test_a_computer_behind_a_convolution(example, mnist):
+    assert float(re.search(r"([\d.]+)%", example("flax_layer.py", "--quick"))[1]) > 88
+
+
+def run_snippets(code):
+    """Run each statement, and hold what a `print` prints to the comment after it."""
+    scope, lines = {"__name__": "__main__"}, code.splitlines()
+    for statement in ast.parse(code).body:
+        with contextlib.redirect_stdout(io.StringIO()) as out:
+            exec(compile(ast.Module([statement], []), "snippet", "exec"), scope)
+        if promise := re.fullmatch(r"print\(.*\)  # (.+)", lines[statement.lineno - 1]):
+            assert out.getvalue().strip() == promise[1], promise[0]
+
+
+def test_a_broken_promise_is_caught():
+    with pytest.raises(AssertionError, match="1 > 2"):
+        run_snippets("print(2 > 1)  # True\nprint(1 > 2)  # True")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_print_what_they_say(page, mnist, tmp_path, monkeypatch, capsys):
+def test_snippets_run_and_print_what_they_say(page, mnist, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    code = "\n".join(SNIPPET.findall(page.read_text("utf-8")))
-    exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
-    printed = capsys.readouterr().out
-    for promise in re.findall(r"^print\(.*\)  # (.+)$", code, re.M):
-        assert promise.removesuffix("...") in printed
+    run_snippets("\n".join(SNIPPET.findall(page.read_text("utf-8"))))

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, agrees
+from helpers import KEY, agrees, random_params
 from scipy import stats
 
 import thermojax as tj
@@ -67,3 +67,9 @@ def test_mistaken_arguments_are_named(iris):
         tj.evaluate(KEY, computer, iris, top=(0,))
     with pytest.raises(TypeError, match=r"must be a thermojax\.Params"):
         tj.simulate(KEY, tuple(computer.params), iris.inputs)
+
+
+def test_the_standard_error_of_one_rows_heat_comes_from_its_trajectories(iris):
+    computer = tj.Computer(random_params(4), 3, schema=iris.schema)
+    heat = tj.evaluate(KEY, computer, iris[:1], trajectories=50)["heat"]
+    assert heat["standard_error"] == pytest.approx(heat["std"] / 49**0.5)

@@ -9,6 +9,8 @@ from helpers import KEY
 
 import thermojax as tj
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "top1", "heat"),
@@ -23,6 +25,50 @@ def test_accuracy_and_heat(mnist, name, top1, heat):
     result = tj.evaluate(KEY, tj.load(name), mnist, trajectories=3)
     assert result["single"]["top1"] >= top1
     assert 0 < result["heat"]["mean"] < heat
+
+
+@pytest.mark.parametrize(
+    ("name", "period", "top1", "work"),
+    [("mnist-stream", 0.2, 0.98, 9000), ("mnist-stream-frugal", 2, 0.92, 100)],
+)
+def test_streams(mnist, name, period, top1, work):
+    computer = tj.load(name)
+    assert (computer.physics, computer.clock) == (tj.Physics(), tj.Clock(period))
+    assert computer.params.input_couplings.shape == (784, 74)
+    result = tj.evaluate(KEY, computer, mnist)
+    assert (result["start"], result["top1"] >= top1) == ("stream", True)
+    assert 0 < result["work"]["mean"] < work
+
+
+def test_mnist_best_needs_its_reset(mnist):
+    starts = "zero", "thermal", "stream"
+    zero, thermal, stream = (
+        tj.evaluate(KEY, tj.load("mnist-best"), mnist[:2000], start=s)["top1"] for s in starts
+    )
+    assert zero > thermal + 0.02 > stream + 0.3
+
+
+def test_mnist_lattice(mnist):
+    computer = tj.load("mnist-lattice")
+    w, j, _ = computer.params
+    assert np.bincount(np.r_[w.pairs[:, 1], j.pairs.ravel()]).max() <= 16
+    assert np.bincount(w.pairs[:, 0]).max() <= 16
+    assert tj.evaluate(KEY, computer, mnist)["top1"] >= 0.97
+
+
+def test_mnist_generator_draws_what_is_asked_for_within_its_heat():
+    generator = tj.load("mnist-generator")
+    assert sum(len(stage.params.biases) for stage in generator.stages) <= 2500
+    assert {stage.physics for stage in generator.stages} == {tj.Physics()}
+    drawn = generator.generate(KEY, 500)
+    assert np.mean(tj.load("mnist-best").predict(KEY, drawn.images, 5) == drawn.labels) > 0.95
+    assert drawn.heat.mean() < 100_000
+
+
+@pytest.mark.parametrize("name", tj.recipes.SPECIAL_RECIPES)
+def test_the_others_were_made_by_their_recipes_too(name):
+    recipe = tj.recipes.SPECIAL_RECIPES[name]
+    assert tj.load(name).training["recipe"] == json.loads(json.dumps(asdict(recipe)))
 
 
 def test_fashion_best():

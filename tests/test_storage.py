@@ -1,13 +1,14 @@
 import json
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, ROOT, flat, normal, random_params
+from helpers import KEY, ROOT, flat, normal, random_params, sparse_params
 
 import thermojax as tj
-from thermojax.data import Preprocessing, Schema
+from thermojax.data import Column, Preprocessing, Schema
 
 COMPUTER = tj.Computer(
     random_params(),
@@ -18,12 +19,23 @@ COMPUTER = tj.Computer(
     schema=Schema(3, ("café", "=1+1"), None, ("a", "b", "c"), ("kind",), (3,)),
     training={"method": "none", "heat": 1.5},
 )
+COLUMNS = Column("id", "unused"), Column("site", "category", ("a", "b")), Column("age", fill=2.5)
+WITH_EVERYTHING = tj.Computer(
+    sparse_params(),
+    2,
+    tj.Physics(j3=0.5, mass=0.01, injected_kT=2.0),
+    schema=Schema(3, ("no", "yes"), input_names=("site=a", "site=b", "age"), columns=COLUMNS),
+    fade=((0, 0), (0.5, 1), (1, 1)),
+    softmax_scales=(2.0, 3.0),
+)
 
 
 def assert_same(a, b):
     np.testing.assert_array_equal(flat((a.params, a.physics)), flat((b.params, b.physics)))
     np.testing.assert_array_equal(a.inputs(normal(2, 3)), b.inputs(normal(2, 3)))
     assert (a.outputs, a.clock, a.schema, a.training) == (b.outputs, b.clock, b.schema, b.training)
+    assert (a.fade, a.softmax_scales) == (b.fade, b.softmax_scales)
+    assert jax.tree.structure(a.params) == jax.tree.structure(b.params)
 
 
 def rewritten(path, arrays=(), **changes):
@@ -35,7 +47,18 @@ def rewritten(path, arrays=(), **changes):
 
 
 def test_a_format_1_file_opens_whole():
-    assert_same(tj.load(ROOT / "tests" / "format-1.npz"), COMPUTER)
+    assert_same(tj.load(ROOT / "tests" / "frozen" / "computer-1.npz"), COMPUTER)
+
+
+def test_a_format_2_file_opens_whole_and_is_written_only_when_needed(tmp_path):
+    assert_same(tj.load(ROOT / "tests" / "frozen" / "computer-2.npz"), WITH_EVERYTHING)
+    for name in ("params", "physics", "schema", "fade"):
+        computer = replace(
+            tj.Computer(random_params(), 2), **{name: getattr(WITH_EVERYTHING, name)}
+        )
+        tj.save(tmp_path / "c.npz", computer)
+        assert_same(tj.load(tmp_path / "c.npz"), computer)
+        assert json.loads(str(np.load(tmp_path / "c.npz")["meta"]))["format_version"] == 2
 
 
 def test_round_trip_and_numpy_alone_reads_it(tmp_path):
@@ -85,7 +108,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "version 2, newer.*upgrade"),
+        ({"format_version": 3}, "version 3, newer.*upgrade"),
         ({"format_version": None}, "not a computer"),
         ({"clock": None}, "lacks 'clock'"),
         ({"outputs": 9}, "outputs must be"),

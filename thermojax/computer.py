@@ -103,7 +103,12 @@ class Computer:
             )
         check_finite(np.atleast_2d(raw), "inputs")
         fractions = raw.dtype.kind == "f" and raw.size and 0 < raw.max() <= 1 and raw.min() >= 0
-        if self.schema.image_shape and fractions and not self.schema.own_scale and np.min(self.preprocessing.mean) > 1:
+        if (
+            self.schema.image_shape
+            and fractions
+            and not self.schema.own_scale
+            and np.min(self.preprocessing.mean) > 1
+        ):
             raise ValueError("these pixels lie between 0 and 1, but the computer takes 0 to 255")
         return self.preprocessing(raw)
 
@@ -156,10 +161,14 @@ class Computer:
         """Each class's probability. With the same key, the largest is `predict`'s answer."""
         return self.softmax(self.sample(key, raw, trajectories)[0].mean(axis=0), trajectories)
 
-    def softmax(self, outputs: ArrayLike, trajectories: int = 1) -> Float[np.ndarray, "... classes"]:
+    def softmax(
+        self, outputs: ArrayLike, trajectories: int = 1
+    ) -> Float[np.ndarray, "... classes"]:
         """`probabilities` for outputs that you have measured: each a mean over `trajectories`."""
         if self.readout:
-            raise ValueError("probabilities are for classifiers, and this computer predicts numbers")
+            raise ValueError(
+                "probabilities are for classifiers, and this computer predicts numbers"
+            )
         if self.softmax_scales is None:
             warnings.warn(
                 "this computer's probabilities are not calibrated, so trust only their order: "

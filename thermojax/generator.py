@@ -152,5 +152,7 @@ def tiled(images: np.ndarray, columns: int | None = None) -> np.ndarray:
     """Pictures side by side in rows, as one picture. By default it is about square."""
     count, height, width = images.shape
     columns = min(columns or math.ceil(count**0.5), count)
-    rows = np.pad(images, ((0, -count % columns), (0, 0), (0, 0))).reshape(-1, columns, height, width)
+    rows = np.pad(images, ((0, -count % columns), (0, 0), (0, 0))).reshape(
+        -1, columns, height, width
+    )
     return rows.swapaxes(1, 2).reshape(-1, columns * width)

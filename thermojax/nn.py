@@ -50,7 +50,9 @@ class ThermodynamicLayer(nnx.Module):
         rngs: nnx.Rngs,
     ) -> None:
         if min(in_features, out_features, coarse_steps) < 1 or hidden < 0:
-            raise ValueError("a layer needs inputs, outputs and steps, and hidden must not be negative")
+            raise ValueError(
+                "a layer needs inputs, outputs and steps, and hidden must not be negative"
+            )
         units = hidden + out_features
         weights = jax.random.normal(rngs.params(), (in_features, units)) / in_features**0.5
         self.input_couplings = nnx.Param(0.3 * weights)
@@ -71,11 +73,18 @@ class ThermodynamicLayer(nnx.Module):
         """The whole run, for a loss that counts heat too. Without a `key` the noise is fresh."""
         clock, integrator = self.clock, None
         if not self.deterministic and self.physics.mass is None:  # flax's flag for evaluation
-            clock, integrator = Clock(clock.duration, clock.duration / self.coarse_steps), "semi-implicit"
+            clock, integrator = (
+                Clock(clock.duration, clock.duration / self.coarse_steps),
+                "semi-implicit",
+            )
         rows, key = inputs.reshape(-1, inputs.shape[-1]), self.noise() if key is None else key
-        run = simulate(key, self.params, rows, physics=self.physics, clock=clock, integrator=integrator)
+        run = simulate(
+            key, self.params, rows, physics=self.physics, clock=clock, integrator=integrator
+        )
         return jax.tree.map(lambda array: array.reshape(inputs.shape[:-1] + array.shape[1:]), run)
 
-    def __call__(self, inputs: Float[Array, "... inputs"], key: Key | None = None) -> Float[Array, "... outputs"]:
+    def __call__(
+        self, inputs: Float[Array, "... inputs"], key: Key | None = None
+    ) -> Float[Array, "... outputs"]:
         """The outputs, in thermal lengths: x itself for the paper's units."""
         return self.run(inputs, key).final[..., -self.out_features :] / self.scale.length

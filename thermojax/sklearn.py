@@ -66,7 +66,9 @@ class _Estimator(BaseEstimator):
         self.clock = clock
         self.random_state = random_state
 
-    def _checked(self, X: ArrayLike, y: ArrayLike | None, **options: PyTree) -> tuple[PyTree, np.ndarray]:
+    def _checked(
+        self, X: ArrayLike, y: ArrayLike | None, **options: PyTree
+    ) -> tuple[PyTree, np.ndarray]:
         """The training data. A frame with text or gaps stays a frame, to be encoded as a table."""
         self._validate_params()
         self.seed_ = int(check_random_state(self.random_state).randint(2**31 - 1))
@@ -94,9 +96,18 @@ class _Estimator(BaseEstimator):
             raise ValueError("this estimator was fitted on a frame with text or gaps: give it one")
         inputs = computer.inputs(rows)
         padded = np.resize(inputs, (-(-len(inputs) // _CHUNK), _CHUNK, inputs.shape[1]))
-        key, design = jax.random.key(self.seed_), (computer.params, computer.physics, computer.clock)
+        key, design = (
+            jax.random.key(self.seed_),
+            (computer.params, computer.physics, computer.clock),
+        )
         parts = [
-            _mean_states(key, np.array([zlib.crc32(row.tobytes()) for row in chunk], np.uint32), chunk, *design, self.trajectories)
+            _mean_states(
+                key,
+                np.array([zlib.crc32(row.tobytes()) for row in chunk], np.uint32),
+                chunk,
+                *design,
+                self.trajectories,
+            )
             for chunk in padded
         ]
         outputs = np.concatenate(parts, dtype=float)[: len(inputs), -computer.outputs :]
@@ -108,11 +119,19 @@ class _Estimator(BaseEstimator):
 
 @partial(jax.jit, static_argnames="trajectories")
 def _mean_states(
-    key: Key, hashes: UInt32[Array, " batch"], inputs: Inputs, params: Params, physics: Physics, clock: Clock, trajectories: int
+    key: Key,
+    hashes: UInt32[Array, " batch"],
+    inputs: Inputs,
+    params: Params,
+    physics: Physics,
+    clock: Clock,
+    trajectories: int,
 ) -> Float[Array, "batch units"]:
     def one(row: tuple[Array, Array]) -> Array:
         copies = jnp.tile(row[1], (trajectories, 1))
-        run = simulate(jax.random.fold_in(key, row[0]), params, copies, physics=physics, clock=clock)
+        run = simulate(
+            jax.random.fold_in(key, row[0]), params, copies, physics=physics, clock=clock
+        )
         return run.final.mean(axis=0)
 
     return jax.lax.map(one, (hashes, inputs))
@@ -143,10 +162,14 @@ class ThermodynamicClassifier(ClassifierMixin, _Estimator):
         check_classification_targets(y)
         self.classes_, indices = np.unique(y, return_inverse=True)
         rows = Dataset.from_arrays(X, indices)
-        rows = replace(rows, schema=replace(rows.schema, class_names=tuple(map(str, self.classes_))))
+        rows = replace(
+            rows, schema=replace(rows.schema, class_names=tuple(map(str, self.classes_)))
+        )
         train, held_out = rows.split(0.1 if len(rows) >= 200 else 0.2, self.seed_)
         key = jax.random.key(self.seed_)
-        self.computer_ = with_probabilities(key, self._train(train), held_out if len(held_out) else train)
+        self.computer_ = with_probabilities(
+            key, self._train(train), held_out if len(held_out) else train
+        )
         return self
 
     def predict_proba(self, X: ArrayLike) -> Float[np.ndarray, "rows classes"]:

@@ -1,9 +1,9 @@
 """Arguments and output that several commands share."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from collections.abc import Sequence
 
 from jaxtyping import PyTree
 
@@ -14,7 +14,9 @@ from thermojax.generator import Generator
 from thermojax.physics.clock import Clock
 
 DATA_HELP = "mnist, fashion-mnist, tfds:NAME, a table, an .npz or IDX file, a picture or a folder"
-_MODEL_HELP = "a shipped computer such as mnist-best, a computer.npz or its folder, or parameters.dat"
+_MODEL_HELP = (
+    "a shipped computer such as mnist-best, a computer.npz or its folder, or parameters.dat"
+)
 
 
 def count(text: str) -> int:
@@ -41,7 +43,12 @@ def open_model(source: str, dt: float | None = None) -> Computer:
 
 def add_data_options(parser: argparse.ArgumentParser, split: str) -> None:
     add = parser.add_argument_group("reading data").add_argument
-    add("--split", choices=("train", "test", "validation"), default=split, help=f"if there are several ({split})")
+    add(
+        "--split",
+        choices=("train", "test", "validation"),
+        default=split,
+        help=f"if there are several ({split})",
+    )
     add("--folder", metavar="DIR", help="where a named data set's files are, if not in the cache")
     column: Json = {"metavar": "COLUMN", "action": "append", "default": []}
     add("--label", **column, help="the target's name, or position from 1; repeat for several")
@@ -50,8 +57,17 @@ def add_data_options(parser: argparse.ArgumentParser, split: str) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether the table has a header")
     add("--encoding", help="such as cp1251, if the table is neither Unicode nor Western European")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if that is ambiguous")
-    add("--framing", choices=("resize", "digit"), help="resize pictures, or frame them as MNIST's digits")
-    add("--size", type=count, metavar="PIXELS", help="the longer side to resize training pictures to")
+    add(
+        "--framing",
+        choices=("resize", "digit"),
+        help="resize pictures, or frame them as MNIST's digits",
+    )
+    add(
+        "--size",
+        type=count,
+        metavar="PIXELS",
+        help="the longer side to resize training pictures to",
+    )
     add("--transpose", action=argparse.BooleanOptionalAction, help="swap images' rows and columns")
 
 
@@ -63,7 +79,18 @@ def check_out(args: argparse.Namespace, suffixes: Sequence[str]) -> None:
 
 
 def open_data(source: str, args: argparse.Namespace, **options: PyTree) -> data.Dataset:
-    names = ("folder", "label", "ignore", "keep", "header", "encoding", "decimal", "framing", "size", "transpose")
+    names = (
+        "folder",
+        "label",
+        "ignore",
+        "keep",
+        "header",
+        "encoding",
+        "decimal",
+        "framing",
+        "size",
+        "transpose",
+    )
     return data.load(source, args.split, **{n: getattr(args, n) for n in names}, **options)
 
 
@@ -83,5 +110,7 @@ def describe(metrics: Json) -> str:
         lines["RMS error"] = ", ".join(f"{value:.4g}" for value in metrics["rmse"])
         lines["R^2"] = ", ".join("undefined" if r is None else f"{r:.3f}" for r in metrics["r2"])
     lines["heat"] = f"{metrics['heat']['per_answer']:,.0f} kT per answer"
-    lines["work"] = f"{metrics['work']['per_answer']:,.0f} kT per answer: {metrics['work']['counts']}"
+    lines["work"] = (
+        f"{metrics['work']['per_answer']:,.0f} kT per answer: {metrics['work']['counts']}"
+    )
     return "\n".join(f"{name:<14}{value}" for name, value in lines.items())

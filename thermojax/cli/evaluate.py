@@ -16,7 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     about = "runs to average for each answer (1)"
     parser.add_argument("--trajectories", type=common.count, default=1, metavar="N", help=about)
     add = parser.add_mutually_exclusive_group().add_argument
-    about = "how each answer begins: at x = 0, in equilibrium, or where the last left off (as trained)"
+    about = (
+        "how each answer begins: at x = 0, in equilibrium, or where the last left off (as trained)"
+    )
     add("--start", choices=tuple(COUNTED), help=about)
     add("--stream", dest="start", action="store_const", const="stream", help="--start stream")
     about = "the time for each answer, if not the computer's; implies --stream"
@@ -29,7 +31,10 @@ def run(args: argparse.Namespace) -> None:
     dataset = common.open_data(args.data, args, like=computer.schema)
     start = args.start
     if args.period is not None:
-        computer, start = replace(computer, clock=Clock.about(args.period, computer.clock.dt)), start or "stream"
+        computer, start = (
+            replace(computer, clock=Clock.about(args.period, computer.clock.dt)),
+            start or "stream",
+        )
     key = jax.random.key(args.seed)
     metrics = evaluate(key, computer, dataset, trajectories=args.trajectories, start=start)
     common.show(args, metrics, common.describe(metrics))

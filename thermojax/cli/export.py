@@ -12,8 +12,8 @@ import numpy as np
 
 from thermojax import hardware, storage
 from thermojax.cli import common
-from thermojax.metrics import COUNTED, evaluate
 from thermojax.computer import Computer
+from thermojax.metrics import COUNTED, evaluate
 
 _DEVICES = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3}
 
@@ -35,7 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the test bench of a netlist").add_argument
     add("--input", metavar="DATA", help="where its input comes from")
     add("--row", type=common.count, default=1, metavar="N", help="which row, counted from 1 (1)")
-    add("--rows", type=common.count, metavar="N", help="how many in a row, for a stream classifier (4)")
+    add(
+        "--rows",
+        type=common.count,
+        metavar="N",
+        help="how many in a row, for a stream classifier (4)",
+    )
     add("--noiseless", action="store_true", help="leave the thermal noise out")
     common.add_data_options(parser, "test")
 
@@ -61,11 +66,15 @@ def run(args: argparse.Namespace) -> None:
         ".csv": lambda: hardware.export_csv(args.out, computer, units),
         ".dat": lambda: hardware.write_parameters_dat(args.out, computer),
         ".npz": lambda: storage.save(args.out, computer),
-        ".cir": lambda: hardware.export_spice(args.out, computer, _bench(args, computer), units, noise=not args.noiseless),
+        ".cir": lambda: hardware.export_spice(
+            args.out, computer, _bench(args, computer), units, noise=not args.noiseless
+        ),
     }
     common.check_out(args, tuple(writers))
     if (args.out.suffix.lower() == ".cir") != bool(args.input):
-        raise ValueError("a .cir netlist needs --input DATA for its test bench, and no other file does")
+        raise ValueError(
+            "a .cir netlist needs --input DATA for its test bench, and no other file does"
+        )
     heat, work = computer.training.get("heat"), computer.training.get("work")
     if args.data:
         dataset = common.open_data(args.data, args, like=computer.schema)

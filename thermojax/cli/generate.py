@@ -15,7 +15,9 @@ from thermojax.generator import WORK_COUNTED, Generator, tiled
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_model(parser, "a shipped generator such as mnist-generator, a computer.npz or its folder")
+    common.add_model(
+        parser, "a shipped generator such as mnist-generator, a computer.npz or its folder"
+    )
     add = parser.add_argument
     add("--count", type=common.count, default=100, metavar="N", help="how many (100)")
     add("--label", metavar="CLASS", action="append", help="the class to draw (each in turn)")

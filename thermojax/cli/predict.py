@@ -13,8 +13,8 @@ import numpy as np
 
 from thermojax.cli import common
 from thermojax.data import arrays, pictures
-from thermojax.files import Json
 from thermojax.data.tables import numerals
+from thermojax.files import Json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,7 +65,11 @@ def run(args: argparse.Namespace) -> None:
 def _expand(source: str, split: str) -> list[str]:
     """A folder of pictures as its files, so that each answer comes with a name."""
     folder = Path(source)
-    paths = arrays.picture_files(folder, split, False)[0] if folder.is_dir() and pictures.paths_in(folder) and not arrays.find_arrays(folder, split) else []
+    paths = (
+        arrays.picture_files(folder, split, False)[0]
+        if folder.is_dir() and pictures.paths_in(folder) and not arrays.find_arrays(folder, split)
+        else []
+    )
     return [str(path) for path in paths] or [source]
 
 

@@ -4,8 +4,8 @@ Prints a table, and writes stress.json and stress.png.
 """
 
 import argparse
-from pathlib import Path
 from collections.abc import Sequence
+from pathlib import Path
 
 import jax
 import numpy as np

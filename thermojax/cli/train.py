@@ -62,11 +62,20 @@ def run(args: argparse.Namespace) -> None:
     training, scoring = jax.random.split(jax.random.key(args.seed))
     split = {"data": settings["data"], "fraction": fraction, "seed": args.seed}
     # Only a start that held out these very rows, as did all before it, has surely not seen them.
-    unseen = origin is None or origin.training.get("held_out") == split or not any(np.any(a) for a in jax.tree.leaves(origin.params))
+    unseen = (
+        origin is None
+        or origin.training.get("held_out") == split
+        or not any(np.any(a) for a in jax.tree.leaves(origin.params))
+    )
 
-    with tj.recipes.run_folder(args.out, settings | {"recipe": asdict(recipe)}, overwrite=args.overwrite) as checkpoints:
+    with tj.recipes.run_folder(
+        args.out, settings | {"recipe": asdict(recipe)}, overwrite=args.overwrite
+    ) as checkpoints:
         target = f" for {', '.join(start.schema.target_names)}" if start.schema.target_names else ""
-        print(f"{train.schema.describe()}\nTraining {start}{target} on {len(train):,} rows", file=sys.stderr)
+        print(
+            f"{train.schema.describe()}\nTraining {start}{target} on {len(train):,} rows",
+            file=sys.stderr,
+        )
         try:
             trained = tj.recipes.train(
                 training, train, recipe, start=start, checkpoints=checkpoints, progress=True
@@ -81,13 +90,17 @@ def run(args: argparse.Namespace) -> None:
         scored = validation if len(validation) else train[:: max(len(train) // 10_000, 1)]
         if part == "validation":
             record["held_out"] = split
-            computer = computer if computer.readout else tj.with_probabilities(scoring, computer, scored)
+            computer = (
+                computer if computer.readout else tj.with_probabilities(scoring, computer, scored)
+            )
         metrics = {"scored_on": part, **tj.evaluate(scoring, computer, scored)}
         _draw(scoring, args.out, trained, recipe.batch_size, scored, metrics)
         files.write_json(args.out / "metrics.json", {**metrics, "history": trained.history})
         tj.save(args.out / "computer.npz", replace(computer, training=computer.training | record))
     rows = f"{part}, so evaluate it on others" if part == _PERHAPS_SEEN else f"the {part} rows"
-    common.show(args, metrics, f"Wrote {args.out / 'computer.npz'}. On {rows}:\n{common.describe(metrics)}")
+    common.show(
+        args, metrics, f"Wrote {args.out / 'computer.npz'}. On {rows}:\n{common.describe(metrics)}"
+    )
 
 
 def _train_generator(args: argparse.Namespace) -> None:
@@ -108,8 +121,14 @@ def _train_generator(args: argparse.Namespace) -> None:
         )
         drawn = generator.generate(drawing, 100)
         write_sheet(args.out / "samples.png", drawn.images, len(generator.class_names))
-        tj.figures.save(args.out / "learning.png", tj.figures.learning_curve(history, recipe.batch_size))
-        metrics = {"heat_kT": drawn.heat.mean(), "work_kT": drawn.work.mean(), "work_counts": WORK_COUNTED}
+        tj.figures.save(
+            args.out / "learning.png", tj.figures.learning_curve(history, recipe.batch_size)
+        )
+        metrics = {
+            "heat_kT": drawn.heat.mean(),
+            "work_kT": drawn.work.mean(),
+            "work_counts": WORK_COUNTED,
+        }
         files.write_json(args.out / "metrics.json", {**metrics, "history": history})
         record = generator.training | {"data": Path(args.data).name, "seed": args.seed}
         tj.save(args.out / "computer.npz", replace(generator, training=record))

@@ -55,14 +55,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("overriding the recipe").add_argument
     add("--epochs", type=float, metavar="N", help="passes over the data")
     add("--learning-rate", type=float, metavar="RATE", help="pathwise: about 0.04; action: 1e-5")
-    add("--heat-budget", type=float, metavar="KT", help="the mean heat, or a stream's work, to stay under")
+    add(
+        "--heat-budget",
+        type=float,
+        metavar="KT",
+        help="the mean heat, or a stream's work, to stay under",
+    )
     add("--bits", type=common.count, metavar="N", help="quantise the couplings (pathwise)")
-    add("--scatter", type=float, metavar="SD", help="anticipate this relative error in each parameter (pathwise)")
+    add(
+        "--scatter",
+        type=float,
+        metavar="SD",
+        help="anticipate this relative error in each parameter (pathwise)",
+    )
 
 
 def given(args: argparse.Namespace, *names: str) -> Json:
     values = {name: getattr(args, name) for name in names}
-    return {name: value for name, value in values.items() if value is not None and value is not False}
+    return {
+        name: value for name, value in values.items() if value is not None and value is not False
+    }
 
 
 def named_recipe(args: argparse.Namespace) -> "Recipe | GeneratorRecipe | None":
@@ -90,13 +102,17 @@ def computer_and_recipe(
     kind, sizes = _graph(args.topology)
     sparse = recipes.SparseRecipe(layers=sizes) if kind == "funnel" else None
     if isinstance(named, recipes.SparseRecipe) and (args.hidden or kind not in (None, "funnel")):
-        raise ValueError(f"--recipe {args.recipe} has its own graph: change it with --topology funnel:")
+        raise ValueError(
+            f"--recipe {args.recipe} has its own graph: change it with --topology funnel:"
+        )
     physics = replace(start.physics if start else tj.Physics(), **given(args, *_PHYSICS))
     clock = _clock(args, start.clock if start else None, physics, getattr(named, "period", None))
     if start:
         start = replace(start, physics=physics, clock=clock)
     else:
-        start = recipes.pipeline.blank_for(train, sparse or named, args.hidden or 64, physics, clock)
+        start = recipes.pipeline.blank_for(
+            train, sparse or named, args.hidden or 64, physics, clock
+        )
     if kind in ("layered", "lattice"):
         inputs, layers = train.schema.inputs, (*sizes, start.outputs)
         build = tj.topology.layered if kind == "layered" else tj.topology.lattice
@@ -105,16 +121,22 @@ def computer_and_recipe(
 
     streams = bool(args.stream or args.period or start.fade)
     changes = given(args, "epochs", "learning_rate", "heat_budget")
-    flaws = given(args, "bits") | dict.fromkeys(("coupling_scatter", "bias_scatter") if args.scatter is not None else (), args.scatter)
+    flaws = given(args, "bits") | dict.fromkeys(
+        ("coupling_scatter", "bias_scatter") if args.scatter is not None else (), args.scatter
+    )
     recipe = named or recipes.default_recipe(
         train, args.method or "pathwise", start=start, stream=streams, **given(args, "heat_budget")
     )
     if isinstance(recipe, recipes.ActionRecipe):
         if flaws or streams or "heat_budget" in changes:
-            raise ValueError("--heat-budget, --bits, --scatter and --stream need the pathwise method")
+            raise ValueError(
+                "--heat-budget, --bits, --scatter and --stream need the pathwise method"
+            )
         return start, replace(recipe, **changes)
     if flaws:
-        changes["imperfections"] = replace(recipe.imperfections or tj.hardware.Imperfections(), **flaws)
+        changes["imperfections"] = replace(
+            recipe.imperfections or tj.hardware.Imperfections(), **flaws
+        )
     if isinstance(recipe, recipes.StreamRecipe):
         changes["period"] = recipe.period and clock.duration
     elif streams:
@@ -138,10 +160,15 @@ def recipe_in_progress(
 
     if not (earlier and began_in_format_1(args.out / "unfinished")) or args.recipe:
         return recipe
-    if type(recipe) is not tj.recipes.PathwiseRecipe or {**earlier, "recipe": 0} != {**settings, "recipe": 0}:
+    if type(recipe) is not tj.recipes.PathwiseRecipe or {**earlier, "recipe": 0} != {
+        **settings,
+        "recipe": 0,
+    }:
         return recipe
     smooth = tj.recipes.defaults.smooth_recipe(train, args.heat_budget or 10_000.0)
-    smooth = replace(smooth, imperfections=recipe.imperfections, **given(args, "epochs", "learning_rate"))
+    smooth = replace(
+        smooth, imperfections=recipe.imperfections, **given(args, "epochs", "learning_rate")
+    )
     return smooth if tj.recipes.stages.record_of(smooth) == earlier["recipe"] else recipe
 
 
@@ -151,16 +178,26 @@ def _graph(text: str | None) -> tuple[str | None, tuple[int, ...]]:
     kind, _, rest = str(text).partition(":")
     sizes = rest.replace("x", ",").split(",")
     if kind not in ("layered", "funnel", "lattice") or not all(map(str.isdecimal, sizes)):
-        raise ValueError(f"--topology is like layered:64,32, funnel:600,160 or lattice:9,9, not {text!r}")
+        raise ValueError(
+            f"--topology is like layered:64,32, funnel:600,160 or lattice:9,9, not {text!r}"
+        )
     return kind, tuple(map(int, sizes))
 
 
-def _clock(args: argparse.Namespace, old: tj.Clock | None, physics: tj.Physics, period: float | None) -> tj.Clock:
+def _clock(
+    args: argparse.Namespace, old: tj.Clock | None, physics: tj.Physics, period: float | None
+) -> tj.Clock:
     """The paper's clock is stretched to the physics' own time scale."""
     if None not in (args.duration, args.period) and args.duration != args.period:
         raise ValueError("--duration and --period are the same time: give one")
     usual = old or natural_scale(physics, 1).clock(tj.Clock())
-    duration = next(t for t in (args.period, args.duration, period, usual.duration) if t is not None)
+    duration = next(
+        t for t in (args.period, args.duration, period, usual.duration) if t is not None
+    )
     if args.dt is not None:
         return tj.Clock(duration, args.dt)
-    return usual if duration == usual.duration else tj.Clock.about(duration, min(usual.dt, abs(duration) / 200 or 1))
+    return (
+        usual
+        if duration == usual.duration
+        else tj.Clock.about(duration, min(usual.dt, abs(duration) / 200 or 1))
+    )

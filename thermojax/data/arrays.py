@@ -103,7 +103,9 @@ def split_folders(folder: Path) -> dict[str, Path]:
     """The subfolders that are splits. A class that is called "train" is none."""
     inner = [p for p in sorted(folder.iterdir()) if p.is_dir() and not pictures.is_clutter(p.name)]
     splits = {s: p for s, words in SPLITS.items() for p in inner if p.name.lower() in words}
-    nested = any(path.parent != each for each in splits.values() for path in pictures.paths_in(each))
+    nested = any(
+        path.parent != each for each in splits.values() for path in pictures.paths_in(each)
+    )
     return splits if nested or len(splits) == len(inner) else {}
 
 
@@ -126,12 +128,19 @@ def picture_files(source: Path, split: str, labelled: bool) -> tuple[list[Path],
 
 
 def read_pictures(
-    source: Path, split: str, labelled: bool, like: Schema | None, framing: str | None, size: int | None
+    source: Path,
+    split: str,
+    labelled: bool,
+    like: Schema | None,
+    framing: str | None,
+    size: int | None,
 ) -> Arrays:
     paths, labels = picture_files(source, split, labelled)
     if like is None:  # every split is read as the training split is
         trained = source.is_dir() and "train" in split_folders(source) and split != "train"
-        like = pictures.choose_format(*(picture_files(source, "train", False) if trained else (paths, labels)), framing, size)
+        like = pictures.choose_format(
+            *(picture_files(source, "train", False) if trained else (paths, labels)), framing, size
+        )
     elif framing:
         like = Schema(like.inputs, image_shape=like.image_shape, framing=framing)
     inputs = np.stack([pictures.read_picture(path, like) for path in paths])

@@ -86,7 +86,9 @@ class Dataset:
 
         table = load(inputs, labelled=False)
         labelled = assemble(table.inputs, targets, regression, pixels=False)
-        return replace(labelled, schema=replace(table.schema, class_names=labelled.schema.class_names))
+        return replace(
+            labelled, schema=replace(table.schema, class_names=labelled.schema.class_names)
+        )
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -103,7 +105,9 @@ class Dataset:
             raise ValueError("the data have no labels or targets")
         return self.targets
 
-    def split(self, fraction: float, seed: int = 0, *, refit: bool = True) -> tuple["Dataset", "Dataset"]:
+    def split(
+        self, fraction: float, seed: int = 0, *, refit: bool = True
+    ) -> tuple["Dataset", "Dataset"]:
         """The rest, and a random `fraction` of each class. No class leaves the rest entirely.
 
         With `refit`, a table's categories and medians are found again from the rest alone.
@@ -119,7 +123,9 @@ class Dataset:
         if refit and self.schema.columns and held.any() and not self.schema.image_shape:
             columns, inputs = encoding.refit(self.schema.columns, self.inputs, ~held)
             names = self.schema.input_names and encoding.input_names(columns)
-            schema = replace(self.schema, inputs=inputs.shape[1], input_names=names, columns=columns)
+            schema = replace(
+                self.schema, inputs=inputs.shape[1], input_names=names, columns=columns
+            )
             whole = Dataset(inputs, self.targets, schema)
         return whole[~held], whole[held]
 
@@ -221,7 +227,9 @@ def _classes(labels: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
                 "to predict numbers, ask for regression (--regression)"
             )
         labels = labels.astype(np.int64)
-    if labels.dtype.kind == "O" and (gaps := [str(x) in _NO_LABEL and not isinstance(x, str) for x in labels.ravel()]).count(True):
+    if labels.dtype.kind == "O" and (
+        gaps := [str(x) in _NO_LABEL and not isinstance(x, str) for x in labels.ravel()]
+    ).count(True):
         raise ValueError(f"the label in row {gaps.index(True) + 1} is missing")
     if labels.dtype.kind in "OS":
         labels = np.array([x.decode() if isinstance(x, bytes) else str(x) for x in labels.ravel()])

@@ -76,7 +76,9 @@ def _sheet(grey: Grey) -> Grey:
     largest = blobs == 1 + np.bincount(blobs.ravel())[1:].argmax()
     rows, columns = (np.flatnonzero(n > n.max() / 5) for n in (largest.sum(1), largest.sum(0)))
     inset = 1 + min(len(rows), len(columns)) // 50  # past a drawn frame or a blurred edge
-    box = np.s_[rows[0] + inset : rows[-1] + 1 - inset, columns[0] + inset : columns[-1] + 1 - inset]
+    box = np.s_[
+        rows[0] + inset : rows[-1] + 1 - inset, columns[0] + inset : columns[-1] + 1 - inset
+    ]
     inside = largest[box]
     if inside.size < max(grey.size / 10, 400) or _rim(inside).mean() < 0.95 or inside.mean() < 0.65:
         return grey

@@ -15,8 +15,8 @@ import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import platformdirs
@@ -196,7 +196,10 @@ def _pip() -> list[str]:
     """A command for pip. An environment that uv made has none, but its Python carries one."""
     if find_spec("pip"):
         return [sys.executable, "-m", "pip"]
-    for folder in (Path(sysconfig.get_path("stdlib"), "ensurepip/_bundled"), Path(sysconfig.get_config_var("WHEEL_PKG_DIR") or "/nowhere")):
+    for folder in (
+        Path(sysconfig.get_path("stdlib"), "ensurepip/_bundled"),
+        Path(sysconfig.get_config_var("WHEEL_PKG_DIR") or "/nowhere"),
+    ):
         for wheel in folder.glob("pip-*.whl"):
             return [sys.executable, str(wheel / "pip")]
     for name, *rest in (["pip3"], ["pip"], ["uv", "tool", "run", "pip"]):

@@ -92,7 +92,13 @@ def resize_arrays(dataset: Dataset, size: int) -> Dataset:
     blurred = ndimage.gaussian_filter(images, max(1 / zoom - 1, 0) / 2, axes=(1, 2))
     factors = (1, zoom, zoom, *(1,) * len(shape[2:]))
     images = ndimage.zoom(blurred, factors, order=1, mode="nearest", grid_mode=True)
-    schema = Schema(images[0].size, dataset.schema.class_names, images.shape[1:], framing="resize", own_scale=dataset.schema.own_scale)
+    schema = Schema(
+        images[0].size,
+        dataset.schema.class_names,
+        images.shape[1:],
+        framing="resize",
+        own_scale=dataset.schema.own_scale,
+    )
     return Dataset(images.reshape(len(images), -1), dataset.targets, schema)
 
 
@@ -104,7 +110,11 @@ def _resized(path: PathLike, shape: tuple[int, ...]) -> UInt8[np.ndarray, "..."]
     if channels not in ([], [3], [4]):
         raise ValueError(f"{path} is a picture, but the computer takes arrays of shape {shape}")
     rgba = _open(path, max(_WORKING_SIZE, height, width))
-    pixels = rgba if channels == [4] else np.round(_opaque(rgba[..., :3] / 255, rgba[..., 3:] / 255) * 255)
+    pixels = (
+        rgba
+        if channels == [4]
+        else np.round(_opaque(rgba[..., :3] / 255, rgba[..., 3:] / 255) * 255)
+    )
     picture = Image.fromarray(pixels.astype(np.uint8))
     picture = (picture if channels else picture.convert("L")).resize((width, height))
     return np.moveaxis(np.asarray(picture), -1, 0) if planes_first else np.asarray(picture)

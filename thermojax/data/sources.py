@@ -66,7 +66,9 @@ def load(
     if size is not None and size < 2:
         raise ValueError(f"size must be at least 2 pixels, not {size}")
     if not (is_frame(source) or isinstance(source, str | os.PathLike)):
-        raise TypeError(f"cannot load a {type(source).__name__}: give arrays to Dataset.from_arrays")
+        raise TypeError(
+            f"cannot load a {type(source).__name__}: give arrays to Dataset.from_arrays"
+        )
     regression = regression or (like is not None and like.class_names is None)
     name = "the frame" if is_frame(source) else str(source)
     found = None
@@ -88,12 +90,18 @@ def load(
     else:
         from thermojax.data.tables.reading import Wishes, read_table  # and with it pandas
 
-        wishes = Wishes(_strings(label), _strings(ignore), _strings(keep), regression, like, labelled)
-        dataset = read_table(source if is_frame(source) else Path(name), wishes, header, encoding, decimal)
+        wishes = Wishes(
+            _strings(label), _strings(ignore), _strings(keep), regression, like, labelled
+        )
+        dataset = read_table(
+            source if is_frame(source) else Path(name), wishes, header, encoding, decimal
+        )
     if size and like is None and not (found and found.framing):
         dataset = pictures.resize_arrays(dataset, size)
     if like is not None and like.inputs != dataset.schema.inputs:
-        raise ValueError(f"the computer has {like.inputs} inputs, but {name} has {dataset.schema.inputs}")
+        raise ValueError(
+            f"the computer has {like.inputs} inputs, but {name} has {dataset.schema.inputs}"
+        )
     return dataset if labelled else replace(dataset, targets=None)
 
 
@@ -151,7 +159,12 @@ def _arranged(found: Arrays, like: Schema | None, transpose: bool | None) -> np.
             raise ValueError(f"only images can be transposed, not rows of shape {inputs.shape[1:]}")
         inputs = inputs.swapaxes(1, 2)
     shape = tuple(side for side in inputs.shape[1:] if side > 1)
-    if like and like.image_shape and len(shape) == len(like.image_shape) == 3 and shape != like.image_shape:
+    if (
+        like
+        and like.image_shape
+        and len(shape) == len(like.image_shape) == 3
+        and shape != like.image_shape
+    ):
         for axes in ((0, 2, 3, 1), (0, 3, 1, 2)):  # colour planes first, or last
             if (moved := inputs.reshape(-1, *shape).transpose(axes)).shape[1:] == like.image_shape:
                 return moved

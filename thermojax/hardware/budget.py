@@ -64,7 +64,9 @@ def energy_budget(
     size = np.abs(np.atleast_2d(computer.inputs(raw))).mean(axis=0, dtype=float)
     (fed, w), (_, j) = listed(w), listed(each_bond_once(j))
     inputs = float(np.sum(size * (np.bincount(fed[:, 0], minlength=len(size)) if fan_out else 1)))
-    magnitude = sum(np.abs(np.asarray(a, float)).sum() for a in (w, j, b)) / np.asarray(computer.physics.kT)
+    magnitude = sum(np.abs(np.asarray(a, float)).sum() for a in (w, j, b)) / np.asarray(
+        computer.physics.kT
+    )
     couplings = float(magnitude) if supplied_couplings else 0.0
     total = inputs + couplings + heat
     digital = multiply_accumulates * joules_per_mac / (BOLTZMANN * kelvin)

@@ -10,9 +10,9 @@ import numpy as np
 
 from thermojax import files
 from thermojax.computer import Computer, check_computer
+from thermojax.hardware.budget import BOLTZMANN
 from thermojax.physics.couplings import each_bond_once, listed
 from thermojax.physics.potential import Params
-from thermojax.hardware.budget import BOLTZMANN
 
 BondList = Iterable[tuple[list[int], float]]
 
@@ -75,12 +75,16 @@ def unit_names(computer: Computer) -> list[str]:
 def bonds_of(params: Params) -> tuple[BondList, BondList]:
     """The ends and strength of each bond that is not zero: to an input, and between units."""
     fed, coupled = listed(params.input_couplings), listed(each_bond_once(params.couplings))
-    return zip(*(a.tolist() for a in fed), strict=True), zip(*(a.tolist() for a in coupled), strict=True)
+    return zip(*(a.tolist() for a in fed), strict=True), zip(
+        *(a.tolist() for a in coupled), strict=True
+    )
 
 
 def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
     kT, physics, names = bath_kT(computer), computer.physics, unit_names(computer)
-    inputs = [f"input:{name}" for name in computer.schema.input_names or range(computer.schema.inputs)]
+    inputs = [
+        f"input:{name}" for name in computer.schema.input_names or range(computer.schema.inputs)
+    ]
     latency = units.latency(computer)
 
     def each(values: object) -> Iterator[tuple[str, float]]:
@@ -95,7 +99,11 @@ def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
     for bonds, starts in zip(bonds_of(computer.params), (inputs, names), strict=True):
         yield from (energy("bond", starts[i], names[j], strength) for (i, j), strength in bonds)
     onsite = {} if physics.potential else {"j2": physics.j2, "j3": physics.j3, "j4": physics.j4}
-    for kind, values in {"bias": computer.params.biases, **onsite, "injected_noise": physics.injected_kT}.items():
+    for kind, values in {
+        "bias": computer.params.biases,
+        **onsite,
+        "injected_noise": physics.injected_kT,
+    }.items():
         if values is not None:
             yield from (energy(kind, name, "", value) for name, value in each(values))
     mobility = np.asarray(physics.mobility, float)

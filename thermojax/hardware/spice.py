@@ -62,7 +62,10 @@ class _Circuit:
         self.length = 1.0 if 0.01 < length < 100 else length
         self.mobility = self._each(computer.physics.mobility)
         self.seconds = units.time_constant * self.mobility.mean() * self.kT / self.length**2
-        self.ohms, self.volts = units.time_constant / _FARADS, (units.joules_per_kT / _FARADS) ** 0.5
+        self.ohms, self.volts = (
+            units.time_constant / _FARADS,
+            (units.joules_per_kT / _FARADS) ** 0.5,
+        )
         self.inertial = computer.physics.mass is not None
 
     def _each(self, value: ArrayLike | None, power: int = 0) -> Float[np.ndarray, " units"]:
@@ -121,7 +124,11 @@ class _Circuit:
 
     def bench(self, inputs: Float[np.ndarray, "rows inputs"]) -> Iterator[str]:
         computer, clock = self.computer, self.computer.clock
-        period, step, warm_up = clock.duration * self.seconds, clock.dt * self.seconds, bool(computer.fade)
+        period, step, warm_up = (
+            clock.duration * self.seconds,
+            clock.dt * self.seconds,
+            bool(computer.fade),
+        )
         yield "\n* Test bench: the preprocessed inputs, times v0"
         for a, name in enumerate(computer.schema.input_names or [""] * inputs.shape[1]):
             if name:

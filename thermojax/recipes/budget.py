@@ -46,6 +46,8 @@ def correction(
 
 
 @jax.jit
-def _loss_and_heat(objective: Pathwise, key: Key, params: Params, sample: PyTree) -> tuple[Number, Number]:
+def _loss_and_heat(
+    objective: Pathwise, key: Key, params: Params, sample: PyTree
+) -> tuple[Number, Number]:
     run = objective.run(key, params, sample[0], objective.physics)
     return objective.loss(run, sample[1]), objective.mean_heat(run)

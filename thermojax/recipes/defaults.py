@@ -7,16 +7,18 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from thermojax.computer import Computer
+from thermojax.data import Dataset, Preprocessing
 from thermojax.physics.clock import Clock
 from thermojax.physics.rescaling import natural_scale
-from thermojax.recipes.settings import KernelRecipe, StreamRecipe, as_kind
-from thermojax.data import Dataset, Preprocessing
 from thermojax.recipes.settings import (
     ActionRecipe,
     GeneratorRecipe,
+    KernelRecipe,
     PathwiseRecipe,
     Recipe,
+    StreamRecipe,
     TeacherRecipe,
+    as_kind,
 )
 from thermojax.training import Augment, InputNoise
 
@@ -46,14 +48,30 @@ def default_recipe(
         raise ValueError(f"unknown method {method!r}: choose from pathwise, action")
     if method == "action":
         return _action(dataset, len(start.params.biases) - start.outputs if start else hidden)
-    recipe = smooth_recipe(dataset, heat_budget)
+    stream, longer = stream or bool(start and start.fade), _clock_length(start)
+    # The work of a slow change falls with its speed, so a long period affords stronger fields.
+    recipe = smooth_recipe(dataset, heat_budget * (max(longer, 1) if stream else 1))
     if recipe.blur == 0 and len(dataset) >= _SHARP_ROWS:
         recipe = _sharpened(recipe, dataset)
-    if start:
-        recipe = _for_clock(recipe, start)
-    if stream or (start and start.fade):
-        recipe = as_kind(StreamRecipe, recipe)
-    return recipe
+    # A long clock needs more coarse steps, and in a short one couplings have less time to act.
+    steps = round(recipe.coarse_steps * max(longer, 1) ** 0.25)
+    rate = recipe.coupling_rate / longer**0.5
+    recipe = replace(recipe, heat_budget=heat_budget, coarse_steps=steps, coupling_rate=rate)
+    if not stream:
+        return recipe
+    settled = round(min(max(1 - 0.6 / longer, 0.4), 0.9), 2)
+    scale = (
+        recipe.scale if dataset.schema.class_names is None else 8.0 if heat_budget > 500 else 12.0
+    )
+    return replace(as_kind(StreamRecipe, recipe), fade_end=settled, scale=scale, weight_decay=0.005)
+
+
+def _clock_length(computer: Computer | None) -> float:
+    """How many times the paper's its duration is, each in its own device's time."""
+    if computer is None:
+        return 1.0
+    time = natural_scale(computer.physics, len(computer.params.biases)).time
+    return float(f"{computer.clock.duration / time / Clock().duration:.3g}")
 
 
 def _sharpened(recipe: PathwiseRecipe, dataset: Dataset) -> PathwiseRecipe:
@@ -72,16 +90,6 @@ def _sharpened(recipe: PathwiseRecipe, dataset: Dataset) -> PathwiseRecipe:
         teacher=KernelRecipe() if taught else None,
         teacher_temperature=0.1,
     )
-
-
-def _for_clock(recipe: PathwiseRecipe, computer: Computer) -> PathwiseRecipe:
-    """A long clock needs more coarse steps, and a short one stronger forces."""
-    time = natural_scale(computer.physics, len(computer.params.biases)).time
-    longer = round(computer.clock.duration / time / Clock().duration, 3) or 0.001
-    if longer > 1:
-        steps = min(round(recipe.coarse_steps * longer**0.5), computer.clock.steps)
-        return replace(recipe, coarse_steps=steps, coupling_rate=recipe.coupling_rate / longer**0.5)
-    return replace(recipe, coupling_rate=recipe.coupling_rate / longer**0.5)
 
 
 def smooth_recipe(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:

@@ -11,7 +11,9 @@ from thermojax import files
 
 
 @contextlib.contextmanager
-def run_folder(out: files.PathLike, settings: files.Json, *, overwrite: bool = False) -> Iterator[Path]:
+def run_folder(
+    out: files.PathLike, settings: files.Json, *, overwrite: bool = False
+) -> Iterator[Path]:
     """Claim `out` for one run, and yield the folder for its checkpoints.
 
     A run is finished once `out/computer.npz` exists, so write that last. An unfinished run with

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PyTree
 from scipy.cluster.vq import kmeans2
 
@@ -24,7 +23,6 @@ from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import PathLike
 from thermojax.generator import Generator, Stage
 from thermojax.physics.clock import Clock
-from thermojax.physics.noise import counted_normal, threefry
 from thermojax.physics.potential import Params, Physics, onsite_energy, onsite_slope
 from thermojax.physics.shapes import Batch, Key, Scalar
 from thermojax.physics.simulate import simulate
@@ -51,6 +49,16 @@ class TrainedGenerator(NamedTuple):
     history: list[dict[str, float]]
 
 
+def _patches(maps: Float[Array, "batch height width channels"]) -> Array:
+    """Every second 4 × 4 window. XLA's own convolution is several times slower in a CPU's loop."""
+    count, height, width, channels = maps.shape
+    padded = jnp.pad(maps, ((0, 0), (1, 1 + height % 2), (1, 1 + width % 2), (0, 0)))
+    cells = padded.reshape(count, padded.shape[1] // 2, 2, -1, 2 * channels).swapaxes(2, 3)
+    cells = cells.reshape(*cells.shape[:3], -1)
+    corners = cells[:, :-1, :-1], cells[:, :-1, 1:], cells[:, 1:, :-1], cells[:, 1:, 1:]
+    return jnp.concatenate(corners, axis=-1)
+
+
 class _Eye(nn.Module):
     """A small classifier, whose features say what looks alike."""
 
@@ -59,8 +67,8 @@ class _Eye(nn.Module):
 
     @nn.compact
     def __call__(self, pixels: Pixels) -> tuple[Array, Array, Array]:
-        x = nn.relu(nn.Conv(16, (4, 4), 2)(pixels.reshape(-1, *self.shape, 1)))
-        strokes = nn.relu(nn.Conv(32, (4, 4), 2)(x)).reshape(len(pixels), -1)
+        x = nn.relu(nn.Dense(16)(_patches(pixels.reshape(-1, *self.shape, 1))))
+        strokes = nn.relu(nn.Dense(32)(_patches(x))).reshape(len(pixels), -1)
         parts = nn.relu(nn.Dense(128)(strokes))
         return strokes, parts, nn.Dense(self.classes)(parts)
 

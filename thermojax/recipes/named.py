@@ -5,7 +5,15 @@ from dataclasses import replace
 
 from thermojax.data.dataset import MNIST_SHAPE
 from thermojax.hardware import Imperfections
-from thermojax.recipes.settings import ActionRecipe, GeneratorRecipe, PathwiseRecipe, Recipe, TeacherRecipe
+from thermojax.recipes.settings import (
+    ActionRecipe,
+    GeneratorRecipe,
+    PathwiseRecipe,
+    Recipe,
+    StreamRecipe,
+    TeacherRecipe,
+    as_kind,
+)
 from thermojax.training import Augment
 
 _TEACHER = TeacherRecipe(
@@ -66,4 +74,22 @@ RECIPES: Mapping[str, Recipe] = {
     ),
 }
 
-SPECIAL_RECIPES: Mapping[str, Recipe | GeneratorRecipe] = {}
+# Those that give something else than a dense computer that starts from x = 0.
+SPECIAL_RECIPES: Mapping[str, Recipe | GeneratorRecipe] = {
+    "mnist-stream": as_kind(
+        StreamRecipe,
+        replace(_BEST, epochs=90, fine_epochs=1, weight_decay=0.008, heat_budget=8800.0),
+    ),
+    "mnist-stream-frugal": StreamRecipe(
+        epochs=20,
+        learning_rate=0.01,
+        weight_decay=0.0,
+        blur=0.7,
+        scale=12.0,
+        heat_budget=95.0,
+        coarse_steps=30,
+        period=2.0,
+        fade_end=0.9,
+        output_rest=5.0,
+    ),
+}

@@ -1,11 +1,13 @@
 """The pathwise recipe: a coarse clock for most of the way, then the computer's own."""
 
+import functools
 import math
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import PyTree
 
 from thermojax.computer import Computer
@@ -17,16 +19,15 @@ from thermojax.physics.couplings import values, with_values
 from thermojax.physics.potential import Params, onsite_slope
 from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples
-from thermojax.recipes.reduced import Reduction, began_in_format_1
 from thermojax.recipes.budget import correction
-from thermojax.training.response import LayerByLayer, Response
+from thermojax.recipes.reduced import Reduction, began_in_format_1
 from thermojax.recipes.settings import PathwiseRecipe, SparseRecipe, StreamRecipe
 from thermojax.recipes.stages import Trained, cosine, finished, stage, steps_for
+from thermojax.recipes.wiring import learn_wiring
 from thermojax.training import (
     CrossEntropy,
     Distil,
     KernelTeacher,
-    Objective,
     Pathwise,
     Teacher,
     Transform,
@@ -55,7 +56,7 @@ def train_pathwise(
     starting, coarse_key, fine_key = jax.random.split(key, 3)
     params = reduced.params
     flaws = recipe.imperfections and reduction.imperfections(recipe.imperfections)
-    if not any(array.any() for array in jax.tree.leaves(params)):
+    if blank := not any(array.any() for array in jax.tree.leaves(params)):
         params = _first_guess(starting, reduced, inputs, recipe)
         params = masks.where(masks.full_mask(params, options.get("mask")), params, reduced.params)
 
@@ -64,9 +65,9 @@ def train_pathwise(
         transform = Distil(teacher, recipe.teacher_weight, recipe.teacher_temperature, transform)
     history: list[dict[str, float]] = []
 
-    def go_on(name: str, key: Key, objective: Objective, epochs: float, rate: float) -> Params:
-        steps = steps_for(epochs, len(inputs), recipe.batch_size)
-        optimizer = coupling_optimizer(
+    @functools.cache  # the same optimiser is compiled once
+    def optimizer(rate: float, steps: int) -> optax.GradientTransformation:
+        return coupling_optimizer(
             cosine(rate, steps),
             inputs,
             coupling_rate=recipe.coupling_rate,
@@ -74,13 +75,15 @@ def train_pathwise(
             image_shape=computer.schema.image_shape,
             blur=recipe.blur,
         )
-        flawed = flaws and isinstance(objective, Pathwise)
+
+    def go_on(name: str, key: Key, objective: Pathwise, epochs: float, rate: float) -> Params:
+        steps = steps_for(epochs, len(inputs), recipe.batch_size)
         with reduction.fitting(options) as own_options:
             result = fit(
                 key,
                 params,
-                DeviceAware(objective, flaws) if flawed else objective,  # type: ignore[arg-type]
-                optimizer,
+                DeviceAware(objective, flaws) if flaws else objective,
+                optimizer(rate, steps),
                 (inputs, targets),
                 steps=steps,
                 batch_size=recipe.batch_size,
@@ -100,10 +103,9 @@ def train_pathwise(
 
     coarse, rate = _objective(reduced, recipe), recipe.learning_rate
     own = replace(coarse, clock=reduced.clock)
-    if isinstance(recipe, SparseRecipe) and recipe.settling_epochs:
-        response = Response.measure(starting, reduced.physics, reduced.clock)
-        settling = LayerByLayer(response, coarse.loss, (*recipe.layers, computer.outputs))
-        params, rate = go_on("settling", starting, settling, recipe.settling_epochs, rate), rate / 10
+    if blank and isinstance(recipe, SparseRecipe) and recipe.wiring_epochs:
+        data, shared = (inputs, targets), (transform, checkpoints, progress)
+        params = learn_wiring(starting, reduced, data, recipe, coarse.loss, *shared)
     params = go_on("pathwise", coarse_key, coarse, recipe.epochs, rate)
     if recipe.fine_epochs:
         params = go_on("fine", fine_key, own, recipe.fine_epochs, recipe.learning_rate / 10)

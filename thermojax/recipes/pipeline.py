@@ -19,6 +19,7 @@ from thermojax.recipes.pathwise import train_pathwise
 from thermojax.recipes.settings import (
     ActionRecipe,
     GeneratorRecipe,
+    KernelRecipe,
     Recipe,
     SparseRecipe,
     StreamRecipe,
@@ -26,7 +27,6 @@ from thermojax.recipes.settings import (
 from thermojax.recipes.stages import Trained
 from thermojax.recipes.teachers import fit_kernel, train_teacher
 from thermojax.training import KernelTeacher, Teacher
-from thermojax.recipes.settings import KernelRecipe
 
 
 def train(

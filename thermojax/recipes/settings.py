@@ -134,18 +134,18 @@ class StreamRecipe(PathwiseRecipe):
 
 @dataclass(frozen=True)
 class SparseRecipe(PathwiseRecipe):
-    """Pathwise training on a `topology.funnel`, in which every unit has few bonds.
+    """Pathwise training of sparse layers, in which every unit has few bonds.
 
     Attributes:
         layers: The sizes of the hidden layers.
         bonds: The most that any unit or input has.
-        settling_epochs: Passes before the pathwise ones, ten times as fast, in which each layer
-            is taken to settle before the next one moves. Those then use a tenth of the rate.
+        wiring_epochs: Passes that first choose the bonds of an untrained computer, by pruning
+            dense layers. With none, it keeps the random bonds of a `topology.funnel`.
     """
 
     layers: tuple[int, ...] = (600, 160)
     bonds: int = 16
-    settling_epochs: float = 0
+    wiring_epochs: float = 0
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples, prepare
 from thermojax.recipes.reduced import Reduction
 from thermojax.recipes.settings import KernelRecipe, TeacherRecipe
-from thermojax.training.kernel import KernelTeacher
 from thermojax.recipes.stages import cosine, stage, steps_for
 from thermojax.training import CrossEntropy, Supervised, Teacher, fit, squared_error
+from thermojax.training.kernel import KernelTeacher
 from thermojax.training.optimizer import typical_length
 
 

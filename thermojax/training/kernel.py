@@ -39,11 +39,19 @@ class KernelTeacher:
         y, trial = targets - offset, np.random.default_rng(0).permutation(len(x))[:_TRIAL_ROWS]
         scales, ridge = _choose(x[trial], y[trial])
         coefficients = solve(_kernel(x * scales) + ridge * np.eye(len(x)), y, assume_a="pos")
-        return cls(*(jnp.asarray(a, inputs.dtype) for a in (scales, x * scales, coefficients, offset)))
+        return cls(
+            *(jnp.asarray(a, inputs.dtype) for a in (scales, x * scales, coefficients, offset))
+        )
 
-    def __call__(self, inputs: Float[Array | np.ndarray, "... inputs"]) -> Float[Array, "... outputs"]:
+    def __call__(
+        self, inputs: Float[Array | np.ndarray, "... inputs"]
+    ) -> Float[Array, "... outputs"]:
         x = inputs * self.scales
-        squares = jnp.sum(x**2, -1, keepdims=True) + jnp.sum(self.centres**2, 1) - 2 * matmul(x, self.centres.T)
+        squares = (
+            jnp.sum(x**2, -1, keepdims=True)
+            + jnp.sum(self.centres**2, 1)
+            - 2 * matmul(x, self.centres.T)
+        )
         return self.offset + matmul(jnp.exp(-jnp.sqrt(jnp.maximum(squares, 0))), self.coefficients)
 
 
@@ -57,7 +65,9 @@ def _choose(x: Rows, y: Answers) -> tuple[Float[np.ndarray, " inputs"], float]:
     for _ in range(3):
         spread = np.sqrt(2 * np.sum((x * weights).var(axis=0))) or 1
         for reach in (0.5, 3.0):
-            tried.append((*_left_out_error(x * weights / (reach * spread), y), weights / (reach * spread)))
+            tried.append(
+                (*_left_out_error(x * weights / (reach * spread), y), weights / (reach * spread))
+            )
         _, ridge, scales = min(tried[-2:], key=lambda each: each[0])
         weights = np.sqrt(_mean_square_slopes(x * scales, y, ridge)) * scales
         weights = np.sqrt(weights / weights.max()) if weights.any() else np.ones(x.shape[1])
@@ -69,7 +79,9 @@ def _left_out_error(x: Rows, y: Answers) -> tuple[float, float]:
     """The least mean square error of predicting each row from the others, and its ridge."""
     spectrum, modes = eigh(_kernel(x))
     inverses, projected = 1 / (spectrum + _RIDGES[:, None]), modes.T @ y
-    errors = [np.mean((modes @ (w[:, None] * projected) / (modes**2 @ w)[:, None]) ** 2) for w in inverses]
+    errors = [
+        np.mean((modes @ (w[:, None] * projected) / (modes**2 @ w)[:, None]) ** 2) for w in inverses
+    ]
     return float(min(errors)), float(_RIDGES[np.argmin(errors)])
 
 

@@ -107,7 +107,7 @@ def _update(
     loss, gradient = loss_and_gradient(params.fast if lookahead else params)
     extras = {"value": loss, "grad": gradient, "free": problem.mask}
     updates, new_state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, params, value_fn=lambda point, **_: loss_at(point), **extras
+        gradient, state, params, value_fn=lambda point, free=None: loss_at(point), **extras
     )
     new = type(params)(*map(moved, params, updates)) if lookahead else moved(params, updates)
     new_state = jax.tree.map(_same_type, new_state, state)

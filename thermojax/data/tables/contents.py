@@ -36,12 +36,16 @@ def kind_of(table: Table, column: int) -> str:
     filled = np.bincount(codes)[[not numerals.is_gap(cell) for cell in cells]]
     if len(cells) == 1:
         return "remark"
-    unique = 2 * len(filled) > filled.sum() and (len(filled) > 12 or 3 < len(filled) == filled.sum())
+    unique = 2 * len(filled) > filled.sum() and (
+        len(filled) > 12 or 3 < len(filled) == filled.sum()
+    )
     prose = len(filled) > MOST_CATEGORIES and np.median([cell.count(" ") for cell in counts]) > 3
     return "text" if unique or prose else "category"
 
 
-def fit_column(table: Table, column: int, name: str, kind: str, point: str) -> tuple[Column, Values]:
+def fit_column(
+    table: Table, column: int, name: str, kind: str, point: str
+) -> tuple[Column, Values]:
     """How to read a column of a usable `kind` from now on, and its values."""
     found = Column(name, kind)
     if kind == "date":
@@ -114,13 +118,19 @@ def numbers(table: Table, column: int, point: str) -> Values:
             if parsed[index] is None and not numerals.is_gap(cell):
                 problem = f"{cell!r} is not a number"
                 if numerals.is_amount(cell):
-                    problem = f"{cell!r} does not use {point!r} for decimals as the rest of the file does"
+                    problem = (
+                        f"{cell!r} does not use {point!r} for decimals as the rest of the file does"
+                    )
                 elif index == codes[0] and not table.names:
                     problem += " (if this row is the header, give --header)"
                 raise table.error(column, codes == index, problem)
         values = np.array(parsed, float)[codes]
     elif table.point not in (None, point) and (fractional := values % 1 > 0).any():
-        raise table.error(column, fractional, f"it does not use {point!r} for decimals as the rest of the file does")
+        raise table.error(
+            column,
+            fractional,
+            f"it does not use {point!r} for decimals as the rest of the file does",
+        )
     if (infinite := np.isinf(values)).any():
         raise table.error(column, infinite, "the number is infinite")
     return values

@@ -32,7 +32,9 @@ def find_day_first(table: Table, column: int) -> bool:
         return True
     day_first = "/" not in found[0][0]
     order = "day" if day_first else "month"
-    table.warn(column, f"has dates such as {found[0][0]}, read {order} first: year-month-day is sure")
+    table.warn(
+        column, f"has dates such as {found[0][0]}, read {order} first: year-month-day is sure"
+    )
     return day_first
 
 
@@ -43,14 +45,18 @@ def days(table: Table, column: int, day_first: bool) -> Values:
     text = text.str.replace(r"(?<=:\d\d)(\.\d+)?\s*(Z|UTC|[+-]\d\d:?\d\d)$", "", regex=True)
     parts = text.str.extract(f"^{_YEAR_LAST}(.*)")
     day, month = (parts[0], parts[1]) if day_first else (parts[1], parts[0])
-    year = parts[2].map(lambda y: y if len(y) == 4 else ("20" if y < "69" else "19") + y, na_action="ignore")
+    year = parts[2].map(
+        lambda y: y if len(y) == 4 else ("20" if y < "69" else "19") + y, na_action="ignore"
+    )
     if (year_last := year.notna()).any():
         text[year_last] = (year + "-" + month + "-" + day + parts[3])[year_last]
     moments = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
     result = np.array(_since_1970(moments))
     if (rest := (moments.isna() & (text != "") & ~(month.astype(float) > 12)).to_numpy()).any():
         with warnings.catch_warnings(action="ignore"):
-            result[rest] = _since_1970(pd.to_datetime(text[rest], format="mixed", errors="coerce", utc=True))
+            result[rest] = _since_1970(
+                pd.to_datetime(text[rest], format="mixed", errors="coerce", utc=True)
+            )
     for index in np.flatnonzero(np.isnan(result)):
         if not is_gap(cells[index]):
             order = f", read {'day' if day_first else 'month'} first" if year_last[index] else ""
@@ -59,4 +65,6 @@ def days(table: Table, column: int, day_first: bool) -> Values:
 
 
 def _since_1970(moments: pd.Series) -> np.ndarray:
-    return ((moments - pd.Timestamp(0, tz="UTC").as_unit("s")) / pd.Timedelta(days=1).as_unit("s")).to_numpy(float)
+    return (
+        (moments - pd.Timestamp(0, tz="UTC").as_unit("s")) / pd.Timedelta(days=1).as_unit("s")
+    ).to_numpy(float)

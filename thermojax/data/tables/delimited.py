@@ -121,7 +121,9 @@ def _find_layout(
 def _parse(source: str, file: IO[bytes], layout: _Layout) -> Table:
     """Let pandas make floats of the columns that plainly are, and keep the rest as text."""
     separator, names, sample, width = layout
-    cells = [set(column) for column in itertools.zip_longest(*(r.cells for r in sample), fillvalue="")]
+    cells = [
+        set(column) for column in itertools.zip_longest(*(r.cells for r in sample), fillvalue="")
+    ]
     marks = [next(filter(None, map(numerals.sure_mark, sorted(column))), None) for column in cells]
     point = max(".,", key=Counter(marks).__getitem__) if separator != "," else "."
     few = 100 if width <= 100 else 0  # such a column may be labels, whose spelling matters
@@ -163,7 +165,9 @@ def _parse(source: str, file: IO[bytes], layout: _Layout) -> Table:
     if len(floats) == width and frame[list(floats)].isna().all(axis=1).any():
         floats.remove(0)  # to tell a blank row from a row of gaps
     frame = frame if floats == plain else read(floats)
-    columns = [frame.pop(i).astype(float) if i in floats else as_text(frame.pop(i)) for i in range(length)]
+    columns = [
+        frame.pop(i).astype(float) if i in floats else as_text(frame.pop(i)) for i in range(length)
+    ]
     table = Table(source, names, columns, pd.RangeIndex(len(frame)) + sample[0].number, point)
     return _trimmed(table, layout)
 

@@ -28,7 +28,9 @@ def open_table(
     if start.startswith(b"PAR1") or source.suffix.lower() == ".parquet":
         return _from_frame(str(source), _with_extra(pd.read_parquet, source))
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        text = _with_extra(_first_sheet, source).to_csv(sep="\t", header=False, index=False, lineterminator="\n")
+        text = _with_extra(_first_sheet, source).to_csv(
+            sep="\t", header=False, index=False, lineterminator="\n"
+        )
         return read_delimited(str(source), lambda: text, header, known, "\t")
     if source.suffix.lower() == ".arff" or re.search(rb"(?im)^@relation\s", start):
         return _from_arff(str(source), read_text(source, encoding))
@@ -49,7 +51,10 @@ def _with_extra(read: Callable[[Path], pd.DataFrame], path: Path) -> pd.DataFram
 def _first_sheet(path: Path) -> pd.DataFrame:
     """The cells of the first sheet that has any, from its first column that does."""
     with pd.ExcelFile(path, engine="calamine") as book:
-        sheets = (book.parse(name, header=None, dtype=object, na_filter=False) for name in book.sheet_names)
+        sheets = (
+            book.parse(name, header=None, dtype=object, na_filter=False)
+            for name in book.sheet_names
+        )
         sheet = next((sheet for sheet in sheets if sheet.size), pd.DataFrame())
     return sheet.loc[:, (sheet != "").any().cummax().astype(bool)]
 
@@ -57,7 +62,12 @@ def _first_sheet(path: Path) -> pd.DataFrame:
 def _from_frame(source: str, frame: Frame) -> Table:
     if not isinstance(frame, pd.DataFrame):
         eager = frame.lazy().collect()
-        frame = pd.DataFrame({series.name: series.to_list() if series.null_count() else series.to_numpy() for series in eager})
+        frame = pd.DataFrame(
+            {
+                series.name: series.to_list() if series.null_count() else series.to_numpy()
+                for series in eager
+            }
+        )
     if not frame.size:
         raise ValueError(f"{source} has no rows or no columns")
     columns = [series.reset_index(drop=True) for _, series in frame.items()]

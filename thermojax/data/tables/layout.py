@@ -112,7 +112,10 @@ def _reads_as_names(
         return True
     below = {i: {other[i] for other in others} for i in range(len(cells)) if i not in numeric}
     new = {i for i, seen in below.items() if cells[i] not in seen and not is_gap(cells[i])}
-    if any(fold(cell) in known and not is_number(cell) and (i in new or i in numeric) for i, cell in enumerate(cells)):
+    if any(
+        fold(cell) in known and not is_number(cell) and (i in new or i in numeric)
+        for i, cell in enumerate(cells)
+    ):
         return True
     repeating = {i for i, seen in below.items() if 2 * len(seen) <= len(others)}
     return len(repeating) > bool(numeric) and repeating <= new

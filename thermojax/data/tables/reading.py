@@ -45,7 +45,9 @@ def read_table(
     else:
         kinds = _usable(table, inputs, wishes)
     numeric = [i for i, kind in kinds.items() if kind == "number"]
-    point = decimal or contents.decimal_mark(table, numeric + targets * (regression and wishes.labelled))
+    point = decimal or contents.decimal_mark(
+        table, numeric + targets * (regression and wishes.labelled)
+    )
     if like:
         pairs = zip(inputs, encoding.used(columns), strict=True)
         values = [_as_learned(table, i, column, point, like) for i, column in pairs]
@@ -118,8 +120,12 @@ def _as_learned(table: Table, i: int, column: Column, point: str, like: Schema) 
     values = contents.values_of(table, i, column, point)
     if not column.gaps and (missing := np.isnan(values)).any():
         if not like.columns:
-            problem = "the cell is empty, NaN or missing, and this computer learned nothing to fill in"
+            problem = (
+                "the cell is empty, NaN or missing, and this computer learned nothing to fill in"
+            )
             raise table.error(i, missing, problem)
         stand_in = "no category" if column.kind == "category" else "the training rows' median"
-        table.warn(i, f"had no gaps in training, and has {missing.sum():,} here, read as {stand_in}")
+        table.warn(
+            i, f"had no gaps in training, and has {missing.sum():,} here, read as {stand_in}"
+        )
     return values

@@ -16,7 +16,9 @@ from thermojax.data.tables.table import Table, fold
 
 _ROW_NAMES = re.compile(r"(?i:|id|index|idx|row[ ._]?(names?|id)?|unnamed: .*|\.\.\.\d+|#)")
 _IDENTIFIERS = re.compile(r"(?i:.*[ ._]id|id[ ._].*)|.*[a-z](Id|ID)")
-_QUANTITIES = re.compile(r"(?i:t|(.*[ _])?(time|year|month|week|day|hour|age|step|dose)s?([ _].*)?)")
+_QUANTITIES = re.compile(
+    r"(?i:t|(.*[ _])?(time|year|month|week|day|hour|age|step|dose)s?([ _].*)?)"
+)
 
 
 class Wishes(NamedTuple):
@@ -63,8 +65,18 @@ def assign(table: Table, wishes: Wishes) -> tuple[list[int], list[int]]:
         counters = []  # they are all that there is to go by
     free = _without_counters(table, free, counters)
     if wishes.labelled and not targets:
-        if len(free) == math.prod(MNIST_SHAPE) and not {*map(fold, table.names or ())} & {*LABEL_NAMES} and not regression and all(kind_of(table, i) == "number" and not _looks_coded(table, i, True) for i in (free[0], free[-1])):
-            raise Unlabelled(f"{table.source} has 784 pixels a row, and no label: name one with --label")
+        if (
+            len(free) == math.prod(MNIST_SHAPE)
+            and not {*map(fold, table.names or ())} & {*LABEL_NAMES}
+            and not regression
+            and all(
+                kind_of(table, i) == "number" and not _looks_coded(table, i, True)
+                for i in (free[0], free[-1])
+            )
+        ):
+            raise Unlabelled(
+                f"{table.source} has 784 pixels a row, and no label: name one with --label"
+            )
         targets = [_guess_target(table, free, regression)]
     inputs = [i for i in free if i not in targets]
     if table.names and len(set(table.names)) < len(table.names):
@@ -87,13 +99,25 @@ def _by_position(
         if len(free) - len(like.columns) in (0, answers) and not bare:
             free = _as_in_training(free, like, len(free) > len(like.columns))
     if len(free) > wanted + answers * labelled:
-        free = _without_counters(table, free, [i for i in free[:1] if _numbers_rows(table, i, regression)])
+        free = _without_counters(
+            table, free, [i for i in free[:1] if _numbers_rows(table, i, regression)]
+        )
     if len(free) - wanted not in (0, answers):
-        raise ValueError(f"the computer has {wanted} inputs, but {table.source} has {len(free)} columns")
+        raise ValueError(
+            f"the computer has {wanted} inputs, but {table.source} has {len(free)} columns"
+        )
     if len(free) > wanted:
         texts = sum(kind_of(table, i) in ("category", "remark") for i in free[: 100 * bool(places)])
-        telling = table.names or like.image_shape or (texts and all(c.is_plain for c in like.columns or ()))
-        targets = [free[i] for i in places] if places and not telling else [_guess_target(table, free, regression, like)]
+        telling = (
+            table.names
+            or like.image_shape
+            or (texts and all(c.is_plain for c in like.columns or ()))
+        )
+        targets = (
+            [free[i] for i in places]
+            if places and not telling
+            else [_guess_target(table, free, regression, like)]
+        )
     elif labelled and not targets:
         raise ValueError(f"{table.source} has only the {wanted} input columns: no labels")
     return [i for i in free if i not in targets], targets
@@ -132,7 +156,9 @@ def column_at(table: Table, name: str) -> int:
     if position.removeprefix("-").isdecimal() and 1 <= abs(int(position)) <= width:
         return int(position) - 1 if int(position) > 0 else width + int(position)
     names = f"one of {listed(table.names)}, or " if table.names else ""
-    raise ValueError(f"{table.source} has no column {name!r}: give {names}a number from 1 to {width}")
+    raise ValueError(
+        f"{table.source} has no column {name!r}: give {names}a number from 1 to {width}"
+    )
 
 
 def _whole_numbers(table: Table, column: int) -> np.ndarray | None:
@@ -175,7 +201,9 @@ def _without_counters(table: Table, free: list[int], counters: list[int]) -> lis
     return [i for i in free if i not in counters and i not in blank]
 
 
-def _guess_target(table: Table, free: list[int], regression: bool, like: Schema | None = None) -> int:
+def _guess_target(
+    table: Table, free: list[int], regression: bool, like: Schema | None = None
+) -> int:
     """The one column that is named like a label, or is text, or is an end column of class codes."""
     if not free:
         raise ValueError(f"{table.source} has no label column")
@@ -188,12 +216,19 @@ def _guess_target(table: Table, free: list[int], regression: bool, like: Schema 
         lambda: [i for i in free[-1:] if table.names and fold(table.names[i]) == "y"],
         lambda: [i for i in ends if _looks_coded(table, i, varied=True)],
         lambda: [i for i in ends if _looks_coded(table, i, varied=False)],
-        lambda: [i for i in free[-1:] if kind_of(table, i) == "remark" or (len(table.rows) < 10 and kind_of(table, i) == "text")],
+        lambda: [
+            i
+            for i in free[-1:]
+            if kind_of(table, i) == "remark"
+            or (len(table.rows) < 10 and kind_of(table, i) == "text")
+        ],
     )
     found = next((columns for clue in clues if (columns := clue())), [])
     if len(found) == 1:
         return found[0]
-    doubt = f"{' or '.join(map(table.title, found[:4]))} could be it" if found else "none holds classes"
+    doubt = (
+        f"{' or '.join(map(table.title, found[:4]))} could be it" if found else "none holds classes"
+    )
     raise ValueError(
         f"{table.source}: cannot tell which column is the label ({doubt}). Name it with --label, "
         "and add --regression to predict a number"

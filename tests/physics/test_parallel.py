@@ -1,14 +1,23 @@
+import os
 import socket
 import subprocess
 import sys
 
+import pytest
 from helpers import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def run_workers(*argument_lists):
-    command = [sys.executable, ROOT / "tests" / "parallel_worker.py"]
+    command = [sys.executable, ROOT / "tests" / "physics" / "parallel_worker.py"]
     workers = [
-        subprocess.Popen([*command, *arguments], stdout=subprocess.PIPE, text=True)
+        subprocess.Popen(
+            [*command, *arguments],
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+        )
         for arguments in argument_lists
     ]
     try:

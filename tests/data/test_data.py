@@ -159,6 +159,7 @@ def test_a_thin_pen_a_turned_camera_and_a_blank_page(tmp_path):
     assert tj.load("mnist-best").predict(KEY, data.read_picture(tmp_path / "seven.jpg")) == "7"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not find_spec("tensorflow_datasets"), reason="needs the tfds extra")
 def test_a_prepared_tfds_data_set(tmp_path):
     code = """
@@ -174,13 +175,14 @@ class Stripes(tfds.core.GeneratorBasedBuilder):
         return tfds.core.DatasetInfo(builder=self, features=tfds.features.FeaturesDict(features),
                                      supervised_keys=("image", "label"))
     def _split_generators(self, _):
-        return {"train": self._generate_examples(6), "test": self._generate_examples(2)}
+        return {"train": self._generate_examples(6), "validation": self._generate_examples(2)}
     def _generate_examples(self, count):
         for i in range(count):
             yield i, {"image": np.full((4, 4, 1), i, np.uint8), "label": i % 2}
+        yield 9, {"image": np.zeros((4, 4, 1), np.uint8), "label": -1}
 
 Stripes(data_dir=sys.argv[1]).download_and_prepare()
-for split, count in (("train", 6), ("test", 2)):
+for split, count in (("train", 6), ("validation", 2)):
     got = data.load("tfds:stripes", split, folder=sys.argv[1])
     pairs = sorted((row[0], got.schema.class_names[i]) for row, i in zip(got.inputs, got.targets))
     assert pairs == [(i, ["wide", "narrow"][i % 2]) for i in range(count)], pairs

@@ -86,9 +86,10 @@ def test_a_given_folder_is_checked_too(server, tmp_path):
         data.load("mnist", "test", folder=tmp_path / "tampered")
 
 
-@pytest.mark.parametrize("case", ["good", "another wheel", "code in the pickle"])
+@pytest.mark.parametrize("case", ["good", "no pip", "another wheel", "code in the pickle"])
 def test_the_package_index_is_the_last_resort(server, tmp_path, monkeypatch, case):
-    pytest.importorskip("pip")
+    if case == "no pip":  # as in an environment that uv made
+        monkeypatch.setattr(named, "find_spec", lambda _: None)
     parts = [
         (PIXELS[rows].reshape(-1, 784) / np.float32(256), DIGITS[rows])
         for rows in ([0, 1], [2], [3, 4])
@@ -108,7 +109,7 @@ def test_the_package_index_is_the_last_resort(server, tmp_path, monkeypatch, cas
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setenv("PIP_FIND_LINKS", server("good")[0] + "/")
     server("missing")
-    if case == "good":
+    if case in ("good", "no pip"):
         np.testing.assert_array_equal(data.load("mnist").inputs, PIXELS[:3].reshape(3, -1))
     else:
         with pytest.raises(FileNotFoundError, match=r"whl does not match|refusing to unpickle"):

@@ -36,6 +36,25 @@ if __name__ == "__main__":
     program = jax.jit(functools.partial(simulate, mesh=mesh)).lower(u).compile().as_text()
     assert f"f32[{-(-37 // mesh.size)},4]" in program, "each device should hold only its share"
 
+    def fading(rows, **options):
+        ends = [(params, scale * rows, tj.Physics()) for scale in (0, 1)]
+        return tj.drive(KEY, tj.protocols.ramp(*ends, 0.03), clock=clock, **options)
+
+    streaming = functools.partial(tj.stream, KEY, params, clock=clock, lanes=6)
+    for run in (fading, streaming):
+        assert relative_error(run(u, mesh=mesh), run(u)) < 1e-5
+    if not sys.argv[1:]:  # JAX's own ways to share a batch
+        rows, axis = u[:36], jax.P("data")
+        for run in (simulate, fading):
+            alone, split = run(rows).final, jax.device_put(rows, jax.NamedSharding(mesh, axis))
+            mapped = jax.shard_map(
+                lambda u, run=run: run(u).final, mesh=mesh, in_specs=axis, out_specs=axis
+            )
+            with jax.set_mesh(mesh):
+                within = run(rows, mesh=mesh).final
+            for result in (run(split).final, mapped(split), within):
+                assert relative_error(np.asarray(result), alone) < 1e-5
+
     biases = 20 * normal(37, 4)
     for objective, targets, batch_size in [
         (tj.training.Pathwise(tj.training.squared_error, clock=clock), normal(37, 2), 12),

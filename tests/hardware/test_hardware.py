@@ -232,3 +232,20 @@ def test_stress_reports_accuracy_and_yield(mnist):
 def test_impossible_imperfections_are_refused(flaws):
     with pytest.raises(ValueError, match=f"{next(iter(flaws))} must be between"):
         made(**flaws)
+
+
+def test_a_jittered_chip_reports_divergence():
+    pushed = tj.Params.zeros(1, 1)._replace(biases=jnp.array([-3000.0]))
+    chip = hardware.fabricate(KEY, hardware.Imperfections(clock_jitter=0.1), pushed)
+    with pytest.raises(tj.DivergenceError):
+        chip.run(KEY, pushed, jnp.zeros((4, 1)), clock=tj.Clock(0.2, 0.02))
+
+
+def test_a_hot_chips_heat_is_counted_in_the_designs_kT():
+    params, batch = (
+        tj.Params.zeros(1, 1)._replace(biases=jnp.array([100.0])),
+        (jnp.zeros((500, 1)), None),
+    )
+    heat = tj.training.Pathwise(lambda *_: 0.0, heat_weight=1.0)
+    hot = hardware.DeviceAware(heat, hardware.Imperfections(temperature=4.0))
+    assert hot(KEY, params, batch)[0] == pytest.approx(heat(KEY, params, batch)[0], rel=0.02)

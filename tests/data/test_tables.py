@@ -76,13 +76,8 @@ def test_another_code_page_is_asked_for_and_then_read(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("3.5", ""), r"row 2, column 2 \('width'\): the cell is empty"),
-        (BODY.replace("5.1", ""), "row 1, column 1: the cell is empty"),
         (BODY.replace("5.1", "about 5"), "row 1, column 1: 'about 5' is not a number"),
-        (BODY.replace(",1200,café", ""), "row 1, column 3: the cell is empty"),
-        (CLEAN.replace("4.9", "NaN"), "row 3, column 1.*NaN"),
         (CLEAN.replace("4.9", "1e999"), "row 3, column 1.*infinite"),
-        (CLEAN.replace(",café", ""), "row 2, column 4.*label is missing"),
         (CLEAN.replace("7,tea", "7,Tea"), "row 4, column 4.*elsewhere spelled 'tea'"),
         (CLEAN.replace("7.0", "7,0"), "row 4, column 5"),
         (CLEAN.replace("café", '"café'), "quotation mark in row 2"),

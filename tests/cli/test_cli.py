@@ -8,46 +8,12 @@ import time
 
 import numpy as np
 import pytest
-from helpers import flat
+from helpers import NAMES, flat, write_table
 from PIL import Image
 
 import thermojax as tj
-from thermojax.cli import main
 
-NAMES = ["=SUM(A1)", r"$\nonsense$", "plain, with a comma"]
-
-
-def write_table(path, rows):
-    with path.open("w", newline="") as file:
-        csv.writer(file).writerows(rows)
-    return path
-
-
-@pytest.fixture(scope="module")
-def table(iris, tmp_path_factory):
-    rows = [[*row, NAMES[label]] for row, label in zip(iris.inputs, iris.targets, strict=True)]
-    return write_table(tmp_path_factory.mktemp("data") / "iris.csv", [[*"abcd", "kind"], *rows])
-
-
-@pytest.fixture(scope="module")
-def run(table, tmp_path_factory):
-    out = tmp_path_factory.mktemp("run")
-    assert main(["train", str(table), "--out", str(out)]) == 0
-    return out
-
-
-@pytest.fixture
-def command(capsys):
-    def call(*arguments, status=0):
-        try:
-            code = main([str(argument) for argument in arguments])
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == status, err
-        return json.loads(out) if "--json" in arguments else err if status else out
-
-    return call
+pytestmark = pytest.mark.slow
 
 
 def test_train_writes_a_good_computer_and_evaluate_scores_it(run, table, command):

@@ -37,8 +37,9 @@ def test_the_transform_is_box_mullers_to_float32_out_to_the_extremes():
     assert np.abs(pair).max() == pytest.approx(6.66, abs=0.01)
 
 
-def test_gaussian_increments_have_gaussian_tails():
-    eta = increments("gaussian").ravel()
+@pytest.mark.parametrize("kind", ["gaussian", "fast-gaussian"])
+def test_gaussian_increments_have_gaussian_tails(kind):
+    eta = increments(kind).ravel()
     assert stats.kstest(eta, "norm").pvalue > 1e-3
     assert stats.kstest(1.01 * eta, "norm").pvalue < 1e-3
     for side in (eta, -eta):
@@ -54,7 +55,7 @@ def test_two_point_increments_are_fair_signs():
     assert not agrees(eta.ravel(), 0.01)
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "two-point"])
+@pytest.mark.parametrize("kind", ["gaussian", "fast-gaussian", "two-point"])
 def test_increments_are_independent_across_rows_steps_units_and_keys(kind):
     eta, other = increments(kind), increments(kind, key=jax.random.key(1))
     pairs = [(eta, other), (eta[:, 1:, :-1], eta[:, :-1, 1:]), (eta[1:, :-1], eta[:-1, 1:])]
@@ -63,6 +64,6 @@ def test_increments_are_independent_across_rows_steps_units_and_keys(kind):
         pairs += [(moved[lag:], moved[:-lag]) for lag in lags]
     for a, b in pairs:
         assert agrees((a * b).ravel(), 0)
-        if kind == "gaussian":
+        if kind != "two-point":
             assert agrees(((a**2 - 1) * (b**2 - 1)).ravel(), 0)
     assert not agrees((eta * (other + 0.01 * eta)).ravel(), 0)

@@ -1,0 +1,109 @@
+"""`Bonds` give what the matrix gives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import KEY, dense, normal, relative_error, sparse_params
+
+import thermojax as tj
+from thermojax import hardware, training
+
+CLOCK, ROWS = tj.Clock(0.05, 0.005), 4
+
+
+def guide(params):
+    biases = 20 * normal(ROWS, 26)
+    return training.GuideAction.build(biases, clock=CLOCK)(KEY, params, (normal(ROWS, 3), biases))[
+        0
+    ]
+
+
+def driven(params):
+    ends = [
+        (jax.tree.map(lambda a, s=s: s * a, params), normal(ROWS, 3), tj.Physics()) for s in (1, 2)
+    ]
+    protocol = tj.protocols.ramp(*ends, 0.04)
+    run = tj.drive(KEY, protocol, clock=CLOCK, save="path")
+    return run.work.sum() + tj.driven_action(protocol, run.path / 2, clock=CLOCK).sum()
+
+
+USES = {
+    "energy": lambda p: tj.energy(p, normal(ROWS, 26), normal(ROWS, 3)).sum(),
+    "simulate": lambda p: jnp.sum(tj.simulate(KEY, p, normal(ROWS, 3), clock=CLOCK).final ** 2),
+    "stream": lambda p: tj.stream(KEY, p, normal(ROWS, 3), clock=CLOCK).work.sum(),
+    "action": lambda p: tj.action(p, normal(11, 26) / 9, normal(3), clock=CLOCK),
+    "guide": guide,
+    "drive": driven,
+}
+
+
+@pytest.mark.parametrize("use", USES.values(), ids=USES)
+def test_values_and_gradients_equal_the_dense_ones(x64, use):
+    params = sparse_params()
+    ours, theirs = (jax.value_and_grad(f)(params) for f in (use, lambda p: use(dense(p))))
+    assert relative_error(ours, theirs) < 1e-9
+
+
+def test_the_closed_form_gradient(x64):
+    case = sparse_params(), normal(11, 26) / 9, normal(3)
+    assert (
+        relative_error(tj.action_grad(*case, clock=CLOCK), jax.grad(tj.action)(*case, clock=CLOCK))
+        < 1e-9
+    )
+
+
+def test_training_on_bonds_is_training_under_a_mask(x64):
+    params, data = sparse_params(), (normal(8, 3), normal(8, 2))
+    objective = training.Pathwise(training.squared_error, clock=CLOCK)
+    mask = jax.tree.map(lambda a: a != 0, dense(params))
+    ours = training.fit(KEY, params, objective, optax.adam(0.1), data, steps=5).params
+    theirs = training.fit(
+        KEY, dense(params), objective, optax.adam(0.1), data, steps=5, mask=mask
+    ).params
+    assert relative_error(dense(ours), theirs) < 1e-8 < 0.01 < relative_error(ours, params)
+
+
+def test_a_flawed_chip_keeps_the_graph_and_scatters_each_bond():
+    pairs = tj.topology.lattice(1, (60, 60), sparse=True).couplings.pairs
+    params = tj.Params(jnp.ones((1, 3600)), tj.Bonds(pairs, jnp.ones(len(pairs))), jnp.zeros(3600))
+    built = hardware.fabricate(KEY, hardware.Imperfections(coupling_scatter=0.2), params).program(
+        params
+    )
+    np.testing.assert_array_equal(built.couplings.pairs, pairs)
+    assert built.couplings.strengths.std() == pytest.approx(0.2, rel=4.5 / (2 * len(pairs)) ** 0.5)
+
+
+def test_no_array_grows_as_the_square_of_the_units_even_with_a_hub():
+    units = 20_000
+    spokes = np.c_[np.zeros(units - 1, int), np.arange(1, units)]
+    params = tj.topology.zeros(tj.topology.from_edges(1, units, spokes))
+    program = jax.jit(tj.simulate).lower(KEY, params, jnp.ones(1)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 400 * units
+
+
+def test_sparse_topologies_are_their_masks():
+    for build, shape, options in (
+        (tj.topology.layered, (3, 4, 2), {}),
+        (tj.topology.lattice, (4, 5), {"reach": 2, "periodic": True}),
+    ):
+        bonds = jax.tree.map(lambda a: 1.0 * a, build(2, shape, sparse=True, **options))
+        for ours, mask in zip(dense(bonds), build(2, shape, **options), strict=True):
+            np.testing.assert_array_equal(ours, mask)
+
+
+@pytest.mark.parametrize(
+    ("pairs", "message"),
+    [
+        ([[0, 1], [1, 0]], r"\(1, 0\)|\(0, 1\)"),
+        ([[0, 1], [2, 2]], r"\(2, 2\)"),
+        ([[0, 1], [1, 3]], r"\(1, 3\)"),
+        ([[0, 1], [-1, 2]], r"\(-1, 2\)"),
+    ],
+)
+def test_a_bad_pair_is_named(pairs, message):
+    with pytest.raises(ValueError, match=message):
+        tj.simulate(
+            KEY, tj.Params.zeros(1, 3)._replace(couplings=tj.Bonds(pairs, jnp.ones(2))), jnp.ones(1)
+        )

@@ -1,0 +1,75 @@
+"""scikit-learn's estimators and flax's layer."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from flax import nnx
+from helpers import KEY, agrees, normal, relative_error
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import thermojax as tj
+from thermojax.nn import ThermodynamicLayer
+from thermojax.sklearn import ThermodynamicClassifier, ThermodynamicRegressor
+
+
+@pytest.mark.slow
+@parametrize_with_checks(
+    [ThermodynamicClassifier(8, epochs=60), ThermodynamicRegressor(8, epochs=60)]
+)
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+def test_a_grid_search_over_a_pipeline_and_a_pickle(iris):
+    pipeline = make_pipeline(StandardScaler(), ThermodynamicClassifier(4, random_state=0))
+    grid = {"thermodynamicclassifier__epochs": [1, 200]}
+    search = GridSearchCV(pipeline, grid, cv=2).fit(iris.inputs, iris.targets)
+    assert search.best_params_ == {"thermodynamicclassifier__epochs": 200}
+    assert search.best_score_ > 0.9
+    again = pickle.loads(pickle.dumps(search))
+    np.testing.assert_array_equal(
+        again.predict_proba(iris.inputs), search.predict_proba(iris.inputs)
+    )
+    assert again.best_estimator_[-1].computer_.outputs == 3
+
+
+@pytest.mark.slow
+def test_probabilities_are_calibrated_on_a_frame_with_categories_and_gaps():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=9000), "site": rng.choice(["hill", "bog"], 9000)})
+    wet = rng.random(9000) < 1 / (1 + np.exp(-frame.x - 2 * (frame.site == "bog") + 1))
+    frame.loc[::50, "x"] = np.nan
+    model = ThermodynamicClassifier(4, epochs=10, random_state=0).fit(frame[:8000], wet[:8000])
+    chances = model.predict_proba(frame[8000:])[:, 1]
+    right = (chances > 0.5) == wet[8000:]
+    assert right.mean() > 0.7
+    assert agrees(right - np.maximum(chances, 1 - chances), 0)
+    assert not agrees(right, 0.85)
+
+
+def test_the_layer_is_the_computer_that_its_params_describe():
+    layer, x = ThermodynamicLayer(3, 2, hidden=4, rngs=nnx.Rngs(0)), normal(2, 5, 3)
+    layer.eval()
+    expected = tj.simulate(KEY, layer.params, x.reshape(10, 3)).final[:, -2:].reshape(2, 5, 2)
+    assert relative_error(layer(x, KEY), expected) < 1e-6
+    call = nnx.jit(lambda layer: layer(x))
+    assert relative_error(call(layer), call(layer)) > 0.01  # the noise is fresh each time
+
+
+def test_gradients_cross_the_layer_to_the_one_before(x64):
+    layer = ThermodynamicLayer(3, 2, hidden=4, rngs=nnx.Rngs(0))
+
+    def total(scale):
+        return jnp.sum(layer(scale * normal(5, 3), KEY) ** 2)
+
+    assert jax.grad(total)(1.0) == pytest.approx(
+        (total(1 + 1e-6) - total(1 - 1e-6)) / 2e-6, rel=1e-5
+    )

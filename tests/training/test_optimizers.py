@@ -1,0 +1,112 @@
+"""`fit` with the optimisers that ask for more than a gradient, and its checkpoints."""
+
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import KEY, ROOT, flat, normal, random_params, relative_error
+
+import thermojax as tj
+from thermojax import training
+
+DATA = normal(64, 3), (normal(64, 3)[:, 0] > 0).astype(int)
+OBJECTIVE = training.Pathwise(training.CrossEntropy(2))
+TARGET = jnp.array([1.0, -2.0])
+
+
+def bowl(key, point, batch):
+    return jax.value_and_grad(lambda p: jnp.sum((p - TARGET) ** 2))(point)
+
+
+OPTIMIZERS = {
+    "polyak": optax.polyak_sgd(),
+    "momo": optax.contrib.momo(),
+    "lbfgs": optax.lbfgs(),
+    "plateau": optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau(patience=50)),
+    "lookahead": optax.lookahead(optax.sgd(0.1), 5, 0.5),
+}
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS.values(), ids=OPTIMIZERS)
+def test_any_optax_optimiser_finds_the_minimum(optimizer):
+    found = training.fit(KEY, jnp.zeros(2), bowl, optimizer, np.zeros(1), steps=200).params
+    np.testing.assert_allclose(found, TARGET, atol=0.01)
+
+
+def test_a_schedule_free_optimiser_returns_the_parameters_to_evaluate():
+    optimizer, point = optax.contrib.schedule_free_sgd(0.05), jnp.zeros(2)
+    state = optimizer.init(point)
+    for _ in range(6):
+        updates, state = optimizer.update(bowl(KEY, point, None)[1], state, point)
+        point += updates
+    found = training.fit(KEY, jnp.zeros(2), bowl, optimizer, np.zeros(1), steps=6).params
+    assert relative_error(found, optax.contrib.schedule_free_eval_params(state, point)) < 1e-5
+    assert relative_error(found, point) > 0.01
+
+
+def test_masked_couplings_take_no_part_in_the_orthogonalised_step():
+    optimizer, mask = training.coupling_optimizer(0.1, DATA[0]), tj.topology.layered(3, (2, 2))
+    params, gradient = random_params(), random_params(seed=2)
+    loud = jax.tree.map(lambda g, m: jnp.where(m, g, 100 * g), gradient, mask)
+    quiet, noisy = (
+        optimizer.update(g, optimizer.init(params), params, free=mask)[0] for g in (gradient, loud)
+    )
+    assert relative_error(noisy, quiet) < 1e-6
+
+
+def test_deferred_online_sgd_equals_the_plain_loop():
+    data = normal(300, 3), 20 * normal(300, 4, seed=2)
+    objective, start = training.GuideAction.build(data[1]), tj.Params.zeros(3, 4)
+    fast, plain = (
+        training.fit(KEY, start, objective, optax.sgd(rate), data, steps=700, batch_size=1).params
+        for rate in (1e-3, optax.linear_schedule(1e-3, 1e-3, 10))  # a schedule is not deferred
+    )
+    assert relative_error(fast, plain) < 1e-5
+
+
+def interrupted(path, optimizer):
+    def stop(_):
+        if path.exists():
+            raise KeyboardInterrupt
+        return {}
+
+    with pytest.raises(KeyboardInterrupt):
+        run(optimizer, checkpoint=path, monitor=stop)
+    return path
+
+
+def run(optimizer, data=DATA, **options):
+    return training.fit(
+        KEY, random_params(), OBJECTIVE, optimizer, data, steps=4, report_every=2, **options
+    ).params
+
+
+def test_a_run_with_bfloat16_moments_resumes_exactly(tmp_path):
+    optimizer = optax.adam(0.1, mu_dtype=jnp.bfloat16)
+    resumed = run(optimizer, checkpoint=interrupted(tmp_path / "c.npz", optimizer))
+    np.testing.assert_array_equal(flat(resumed), flat(run(optimizer)))
+
+
+def test_a_checkpoint_of_other_rows_labels_or_mask_is_refused(tmp_path):
+    optimizer = optax.sgd(0.1)
+    path = interrupted(tmp_path / "c.npz", optimizer)
+    for change in (
+        {"data": (DATA[0][::-1], DATA[1])},
+        {"data": (-DATA[0], DATA[1])},
+        {"data": (DATA[0], DATA[1][::-1])},
+        {"mask": tj.Params(False, False, True)},
+    ):
+        with pytest.raises(ValueError, match="data|mask"):  # noqa: RUF043
+            run(optimizer, checkpoint=path, **change)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_frozen_checkpoint_resumes(tmp_path, version):
+    path = shutil.copy(ROOT / "tests" / "frozen" / f"checkpoint-{version}.npz", tmp_path)
+    reports = []
+    resumed = run(optax.adam(0.1), checkpoint=path, monitor=lambda p: reports.append(p) or {})
+    assert len(reports) == 1
+    assert relative_error(resumed, run(optax.adam(0.1))) < 1e-4
