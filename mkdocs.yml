@@ -2,11 +2,18 @@ site_name: thermojax
 theme: readthedocs
 nav:
   - Tutorial: index.md
-  - The paper's equations: paper.md
+  - Concepts: concepts.md
+  - How to choose: choosing.md
+  - Sharp edges: sharp-edges.md
   - The engine: engine.md
+  - Driving and streams: driving.md
+  - Generating pictures: generating.md
+  - Sparse chips: sparse.md
   - Training: training.md
   - Hardware: hardware.md
   - Data and the command: data.md
+  - scikit-learn and flax: adapters.md
+  - The paper's equations: paper.md
   - File formats: formats.md
   - Scaling: scaling.md
   - Results: results.md

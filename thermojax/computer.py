@@ -217,7 +217,7 @@ class Computer:
             raise ValueError(f"the computer predicts {wanted}, which the data do not have")
         index = {name: i for i, name in enumerate(mine)}
         index = {f"{name}.": i for name, i in index.items()} | index  # as UCI's test files end
-        # IDX files number their classes. Names in the alphabet's order say nothing of those numbers.
+        # IDX files number their classes. Names in alphabetical order say nothing of those.
         in_own_order = list(mine) != sorted(mine) and not any(name.isdecimal() for name in mine)
         if dataset.schema.image_shape and in_own_order:
             index |= {str(i): i for i in range(len(mine))}

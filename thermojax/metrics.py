@@ -25,7 +25,8 @@ COUNTED = {
     f"to x = 0, {_ALWAYS_LEFT_OUT}",
     "thermal": "switching the input on in equilibrium, and off after the answer. It leaves out "
     f"the wait for equilibrium to return, {_ALWAYS_LEFT_OUT}",
-    "stream": f"all the work of changing the input in a steady stream. It leaves out {_ALWAYS_LEFT_OUT}",
+    "stream": f"all the work of changing the input in a steady stream. "
+    f"It leaves out {_ALWAYS_LEFT_OUT}",
 }
 _Z95 = 1.959964
 
@@ -63,7 +64,8 @@ def evaluate(
     or where the last answer left off in a `"stream"` of the shuffled rows. The default is what the
     computer was built for. A computer with no fade of its own switches its input at once.
 
-    `options` go to `simulate`, or for a stream to `stream`. The result holds only JSON values, with accuracies as fractions:
+    `options` go to `simulate`, or for a stream to `stream`. The result holds only JSON values,
+    with accuracies as fractions:
 
     - `rows`, `trajectories`, `start`.
     - Classifiers: `top1`, and `topK` for each K in `top`; `top1_interval`, the 95% Wilson interval

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,13 +41,12 @@ def save(path: files.PathLike, computer: Computer | Generator) -> None:
 
     The file has the oldest format that can hold it, so that older releases open what they can run.
     """
-    split = _split_generator if isinstance(computer, Generator) else _split_computer
-    arrays, meta = split(computer)  # type: ignore[operator]
+    arrays, meta = _split_generator(computer) if isinstance(computer, Generator) else _split_computer(computer)
     _check_finite(arrays)
     files.write_npz(path, arrays, meta)
 
 
-def load(source: files.PathLike, *, potential: Potential = None) -> Any:
+def load(source: files.PathLike, *, potential: Potential = None) -> Computer | Generator:
     """Open a `Computer` or a `Generator`: a shipped one by name, or a file.
 
     No code in a file is ever run. A file cannot hold a function, so a computer with its own
@@ -136,9 +134,9 @@ def _with_unstated_pictures(schema: Schema, preprocessing: Preprocessing) -> Sch
     Pictures from folders were framed as digits, whatever they showed. Arrays were not, and those
     with numbered or Fashion-MNIST's classes show it by being far brighter than MNIST, at 33.
     """
-    names, mean = schema.class_names or (), np.mean(preprocessing.mean)
+    names, mean = schema.class_names or (), np.asarray(preprocessing.mean).mean()
     from_arrays = all(map(str.isdecimal, names)) or names == SOURCES["fashion-mnist"].class_names
-    own_scale = bool(preprocessing.norm and mean + 3 * np.mean(preprocessing.std) < 32)
+    own_scale = bool(preprocessing.norm and mean + 3 * np.asarray(preprocessing.std).mean() < 32)
     if schema.image_shape != MNIST_SHAPE or (from_arrays and mean > 60):
         return replace(schema, framing="resize", own_scale=own_scale)
     return replace(schema, framing="digit" if 30 < mean < 37 else None, own_scale=own_scale)

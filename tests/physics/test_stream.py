@@ -27,7 +27,7 @@ def test_a_stream_is_one_long_driven_run(x64, mass):
 
 
 def test_steady_work_of_switching_a_linear_unit():
-    """A force that flips between ±f does 2 f² tanh(kτ/2)/k of work each period, all lost as heat."""
+    """A force that flips between ±f does 2 f² tanh(kτ/2)/k of work a period, all lost as heat."""
     params, rows = (
         tj.Params(jnp.array([[3.0]]), jnp.zeros((1, 1)), jnp.zeros(1)),
         jnp.tile(jnp.array([[1.0], [-1.0]]), (10_000, 1)),

@@ -132,7 +132,7 @@ def _train_generator(args: argparse.Namespace) -> None:
         files.write_json(args.out / "metrics.json", {**metrics, "history": history})
         record = generator.training | {"data": Path(args.data).name, "seed": args.seed}
         tj.save(args.out / "computer.npz", replace(generator, training=record))
-    text = f"Wrote {args.out / 'computer.npz'} and samples.png. A picture gives {drawn.heat.mean():,.0f} kT of heat."
+    text = f"Wrote {args.out / 'computer.npz'} and samples.png"
     common.show(args, metrics, text)
 
 
@@ -150,7 +150,7 @@ def _draw(
     figures.save(out / "learning.png", figures.learning_curve(trained.history, batch_size))
     if computer.readout:
         figures.save(
-            out / "parity.png", figures.parity(scored.answers, computer.predict(key, scored.inputs))
+            out / "parity.png", figures.parity(scored.answers, np.asarray(computer.predict(key, scored.inputs)))
         )
     else:
         figures.save(out / "confusion.png", figures.confusion(metrics))

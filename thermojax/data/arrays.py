@@ -85,7 +85,7 @@ def _arrays_in(path: Path) -> dict[str, np.ndarray]:
 
 
 def find_arrays(folder: Path, split: str) -> Arrays | None:
-    """A split from a folder of IDX files, or of pairs such as `train-imgs.npz` and `-labels.npz`."""
+    """A split from a folder of IDX files, or of pairs like `train-imgs.npz`, `-labels.npz`."""
     if found := {s: path for s in ("train", "test") if (path := idx.find(folder, s, "images"))}:
         split = chosen_split(split, found, folder)
         return read_idx(found[split], idx.find(folder, split, "labels"))

@@ -139,7 +139,7 @@ def assemble(
     training: np.ndarray | None = None,
     pixels: bool = True,
 ) -> Dataset:
-    """`Dataset.from_arrays`, with pixels scaled as `like`'s are, or as the `training` inputs are."""
+    """`Dataset.from_arrays`, with pixels scaled as `like`'s are, or the `training` inputs."""
     array = _numbers(inputs, "inputs")
     rows, shape = array.reshape(len(array), -1), tuple(side for side in array.shape[1:] if side > 1)
     model = rows if training is None else training

@@ -153,7 +153,8 @@ def _open(path: PathLike, longest: int, mode: str = "RGBA") -> UInt8[np.ndarray,
         raise
     except (OSError, SyntaxError, struct.error) as error:
         raise ValueError(
-            f"{path} is truncated or is not a PNG or JPEG file, nor {', '.join(_FORMATS[2:])} ({error})"
+            f"{path} is truncated or is not a PNG or JPEG file, "
+            f"nor {', '.join(_FORMATS[2:])} ({error})"
         ) from error
     if picture.mode.startswith(("I", "F")):  # more than 8 bits, which a plain conversion would clip
         samples = np.asarray(picture, np.float32)

@@ -18,7 +18,7 @@ _HISTOGRAM = {"density": True, "log": True, "histtype": "stepfilled"}
 def paper_figures(key: Array, student: Trained, train: Dataset, test: Dataset) -> dict[str, Figure]:
     """The panels by name, for an image classifier from `train_student`."""
     computer, teacher = student.computer, student.teacher
-    if teacher is None or computer.training.get("method") != "action":
+    if not isinstance(teacher, Teacher) or computer.training.get("method") != "action":
         raise ValueError("the paper's figures need a computer trained by the action")
     recipe, keys = computer.training["recipe"], jax.random.split(key, 5)
     learning = learning_curve(student.history, recipe["batch_size"])
@@ -108,7 +108,7 @@ def _activations(key: Array, computer: Computer, teacher: Teacher, raw: np.ndarr
 def _maps(computer: Computer, teacher: Teacher) -> Figure:
     rows = (
         (teacher.input_weights, "network, $w_{ij}$"),
-        (-computer.params.input_couplings, "computer, $-J_{ij}$ ($k_\\mathrm{B}T$)"),
+        (-np.asarray(computer.params.input_couplings), "computer, $-J_{ij}$ ($k_\\mathrm{B}T$)"),
     )
     with canvas(5.8, 3.6, 2, 3) as (figure, axes):
         for row, (weights, label) in zip(axes, rows, strict=True):

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from jaxtyping import PyTree
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -16,7 +16,7 @@ from thermojax import files
 BLUE, RED, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PINK, GREY = "#E69F00", "#CC79A7", "#999999"
 SIGNED = "RdBu"  # blue is positive, as in the paper
-_STYLE: Any = {
+_STYLE: PyTree = {
     "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, GREY]),
     "axes.spines.right": False,
     "axes.spines.top": False,
@@ -28,7 +28,7 @@ _STYLE: Any = {
 
 
 @contextmanager
-def canvas(width: float, height: float, *grid: int, **options: Any) -> Iterator[tuple[Figure, Any]]:
+def canvas(width: float, height: float, *grid: int, **options: PyTree) -> Iterator[tuple[Figure, PyTree]]:
     """A figure, sized in inches, and its `subplots(*grid, **options)`, in the house style."""
     with mpl.rc_context(_STYLE):
         figure = Figure((width, height), layout="constrained")

@@ -130,7 +130,7 @@ class Chip(NamedTuple):
         def run_on(clock: Clock, **changes: PyTree) -> Run:
             def one(key: Key, row: Array, own: dict[str, Array]) -> Run:
                 physics = self.jittered(jax.random.fold_in(key, 1))
-                given = options | own | {"mesh": None} | changes
+                given: PyTree = options | own | {"mesh": None} | changes
                 return simulate(key, actual, row, physics=physics, clock=clock, **given)
 
             return jax.vmap(one)(jax.random.split(key, len(rows)), rows, own)
@@ -172,7 +172,7 @@ def fabricate(
 
     def error(size: Number | None, shape: tuple[int, ...]) -> Array:
         each = next(keys)
-        return jnp.zeros(shape) if size is None else size * jax.random.normal(each, shape)
+        return jnp.zeros(shape) if size is None else jax.random.normal(each, shape) * size
 
     def intact(chance: Number | None, shape: tuple[int, ...]) -> Array:
         each = next(keys)

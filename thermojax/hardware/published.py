@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from thermojax import files
+from thermojax.physics import couplings
 from thermojax.computer import Computer
 from thermojax.data.dataset import MNIST_SHAPE, Schema
 from thermojax.data.preprocessing import Preprocessing
@@ -53,7 +54,7 @@ def read_parameters_dat(path: files.PathLike) -> Computer:
         raise ValueError(f"{path} has {len(values):,} numbers; a parameters.dat has {_COUNT:,}")
     if not np.isfinite(values).all():
         raise ValueError(f"{path}: number {np.argmin(np.isfinite(values)) + 1} is NaN or infinite")
-    params = Params(*(jnp.asarray(np.append(values, 0)[where]) for where in _positions()))
+    params = Params(*(jnp.asarray(np.append(values, 0)[np.asarray(where)]) for where in _positions()))
     schema = Schema(_PIXELS, tuple("0123456789"), MNIST_SHAPE)
     origin = {"method": "imported", "source": Path(path).name}
     return Computer(params, _OUTPUTS, preprocessing=_PREPROCESSING, schema=schema, training=origin)
@@ -70,7 +71,7 @@ def write_parameters_dat(path: files.PathLike, computer: Computer) -> None:
             "parameters.dat holds neither stream classifiers nor sparse ones: use .npz"
         )
     if (
-        np.shape(computer.params.input_couplings) != (_PIXELS, _HIDDEN + _OUTPUTS)
+        couplings.values(computer.params.input_couplings).shape != (_PIXELS, _HIDDEN + _OUTPUTS)
         or computer.outputs != _OUTPUTS
     ):
         raise ValueError(f"parameters.dat holds 784 inputs, 64 hidden, 10 outputs, not {computer}")
@@ -86,5 +87,5 @@ def write_parameters_dat(path: files.PathLike, computer: Computer) -> None:
     scales = (mine.norm / (_PREPROCESSING.norm or 1), 1, 1)
     values = np.zeros(_COUNT + 1)  # the extra one takes the ignored entries
     for where, array, scale in zip(positions, computer.params, scales, strict=True):
-        values[where] = scale * np.asarray(array, float)
+        values[np.asarray(where)] = scale * np.asarray(array, float)
     files.write_text(path, "".join(f"{value:.9g}\n" for value in values[:-1]))

@@ -23,7 +23,7 @@ def export_spice(
     path: files.PathLike,
     computer: Computer,
     raw: ArrayLike,
-    units: Units = Units(),
+    units: Units = Units(),  # noqa: B008
     *,
     noise: bool = True,
 ) -> None:
@@ -142,7 +142,8 @@ class _Circuit:
                 yield f"echo answer {row + 1}"
             for k, output in enumerate(outputs):
                 moment = (row + 1 + warm_up) * clock.steps
-                yield f"let out_{k} = {output}[{moment}] * {self.length / self.volts:.9g}\nprint out_{k}"
+                yield f"let out_{k} = {output}[{moment}] * {self.length / self.volts:.9g}"
+                yield f"print out_{k}"
         yield from ("quit", ".endc", ".end")
 
     def _waveform(self, levels: Float[np.ndarray, " rows"], period: float) -> str:

@@ -64,7 +64,7 @@ class Bonds:
     graph: Graph
     strengths: Shaped[Array, " bonds"]
 
-    def __init__(self, pairs: ArrayLike, strengths: ArrayLike, *, inputs: int | None = None):
+    def __init__(self, pairs: ArrayLike, strengths: ArrayLike, *, inputs: int | None = None) -> None:
         self.graph, self.strengths = Graph(pairs, inputs), jnp.asarray(strengths)
         if self.strengths.shape != (len(self.pairs),):
             raise ValueError(
@@ -116,6 +116,6 @@ def _repeated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return repeated
 
 
-def _refuse(pairs: np.ndarray, wrong: np.ndarray, problem: str) -> None:
+def _refuse(pairs: np.ndarray, wrong: np.ndarray | np.bool, problem: str) -> None:
     if wrong.any():
         raise ValueError(f"the pair {tuple(pairs[wrong.argmax()].tolist())} {problem}")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from thermojax.physics import bonds
 from thermojax.physics.bonds import Bonds
@@ -58,8 +58,8 @@ class Physics:
             `jax.tree_util.Partial` to differentiate with respect to its own parameters.
         j3: The cubic coefficient, if there is one.
         mass: Gives the units inertia. Without it they are overdamped.
-        injected_kT: Noise added on purpose, as `Computer.sped_up` does. The units then move as if at
-            kT + injected_kT, while energies are still quoted in the bath's kT.
+        injected_kT: Noise added on purpose, as `Computer.sped_up` does. The units then move
+            as if at kT + injected_kT, while energies are still in the bath's kT.
     """
 
     j2: ArrayLike = 1.0
@@ -129,12 +129,12 @@ def input_count(params: Params) -> int:
     return len(w)
 
 
-def check_shapes(params: object, physics: Physics, inputs: object = None) -> None:
+def check_shapes(params: object, physics: Physics, inputs: PyTree = None) -> None:
     """Raise an error unless parameters, physics and inputs describe the same computer."""
     if not isinstance(params, Params):
         raise TypeError(f"params must be a thermojax.Params, not a {type(params).__name__}")
     w, j, b = params
-    units, width = np.size(b), np.shape(inputs)[-1:]  # type: ignore[arg-type]
+    units, width = np.size(b), np.shape(inputs)[-1:]
     shapes = ["Bonds" if isinstance(array, Bonds) else np.shape(array) for array in params]
     fits = isinstance(w, Bonds) or np.shape(w)[1:] == (units,)
     if not fits or np.ndim(b) != 1 or shapes[1] not in ("Bonds", (units, units)):
@@ -148,7 +148,7 @@ def check_shapes(params: object, physics: Physics, inputs: object = None) -> Non
         count = w.graph.inputs or (width or (count,))[0]
         bonds.check_from_inputs(w.graph, count, units)
     if inputs is not None and width != (count,):
-        raise ValueError(f"the computer has {count} inputs, but got shape {np.shape(inputs)}")  # type: ignore[arg-type]
+        raise ValueError(f"the computer has {count} inputs, but got shape {np.shape(inputs)}")
     for name, value in constants(physics).items():
         shared = name.endswith("kT")
         if np.shape(value) != () and (shared or np.shape(value) != (units,)):
@@ -180,7 +180,7 @@ def aligned(physics: Physics, x: Array) -> Physics:
         return jnp.expand_dims(leaf, range(x.ndim - 1)) if jnp.shape(leaf) == x.shape[-1:] else leaf
 
     leaves, structure = jax.tree.flatten(physics, lambda node: node is physics.potential)
-    return structure.unflatten([a if a is physics.potential else align(a) for a in leaves])
+    return jax.tree.unflatten(structure, [a if a is physics.potential else align(a) for a in leaves])
 
 
 def input_field(params: Params, inputs: Float[Array, "... inputs"]) -> States:

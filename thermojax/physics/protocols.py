@@ -44,7 +44,7 @@ def ramp(start: PyTree, end: PyTree, duration: Number) -> Curve:
     return piecewise([0.0, duration], [start, end])
 
 
-def piecewise(times: ArrayLike, values: Sequence[PyTree] | Array | np.ndarray) -> Curve:
+def piecewise(times: ArrayLike | Sequence[Number], values: Sequence[PyTree] | Array | np.ndarray) -> Curve:
     """Straight lines through `values` at `times`, and level outside them.
 
     `values` is a sequence of pytrees, or an array with a row for each time. A time that is given
@@ -65,7 +65,7 @@ def piecewise(times: ArrayLike, values: Sequence[PyTree] | Array | np.ndarray) -
     if isinstance(values, Array | np.ndarray):
         return Partial(_interpolate, knots, None, _floats(values))
     check_alike(values, times)
-    structure = jax.tree.structure(values[0])
+    structure: PyTree = jax.tree.structure(values[0])
     columns = list(zip(*map(jax.tree.leaves, values), strict=True))
     constant = [column[0] if _all_same(column) else None for column in columns]
     moving = [None if _all_same(c) else jnp.stack([_floats(v) for v in c]) for c in columns]
@@ -152,9 +152,9 @@ def _all_same(leaves: Sequence[PyTree]) -> bool:
     )
 
 
-def check_alike(values: Sequence[PyTree], times: ArrayLike) -> None:
+def check_alike(values: Sequence[PyTree], times: ArrayLike | Sequence[Number]) -> None:
     """Raise an error that names the first time at which a value has another shape."""
-    outlines = [jax.tree.flatten_with_path(value) for value in values]
+    outlines: list[PyTree] = [jax.tree.flatten_with_path(value) for value in values]
     first, structure = outlines[0]
     for i, (leaves, other) in enumerate(outlines):
         changes = [

@@ -119,6 +119,6 @@ def speed_up(
         raise ValueError(f"the factor must be 1 or more, as noise can only be added, not {factor}")
     scale = Scale(energy=factor, time=1 / factor)
     scaled = scale.physics(physics)
-    injected = scaled.noise_kT - physics.kT
+    injected = float(np.subtract(scaled.noise_kT, physics.kT))
     faster = unchecked(scaled, kT=physics.kT, mobility=physics.mobility, injected_kT=injected)
     return scale.params(params), faster, scale.clock(clock)

@@ -104,7 +104,7 @@ def integrate(seeds: Seeds, stages: Stages, x0: Batch, v0: Batch | None, plan: P
     long = steps > _COMPENSATED_STEPS and x0.dtype == jnp.float32
     start = _State(
         x0,
-        None if v0 is None else v0 * aligned(first.physics, x0).mass,
+        None if v0 is None else v0 * jnp.asarray(aligned(first.physics, x0).mass),
         work,
         jax.tree.map(jnp.zeros_like, (x0, work)) if long else None,
         jnp.zeros(len(x0), bool) if reshaped else None,

@@ -167,7 +167,8 @@ def _stream(
                 None if v is None else v * rate,
                 plan,
             )
-            result = result._replace(velocity=None if v is None else result.velocity / rate)  # type: ignore[operator]
+            if result.velocity is not None:
+                result = result._replace(velocity=result.velocity / rate)
             return (result.final, result.velocity), result
 
         rest = parallel.vary_like(jnp.zeros_like(fields[0]), (seeds, landscape, pace))

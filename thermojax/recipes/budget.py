@@ -23,9 +23,10 @@ class HeatTarget(Pathwise):
     """A `Pathwise` objective that is held at its budget from both sides."""
 
     def penalty(self, loss: Scalar, heat: Scalar) -> Scalar:
-        stiffness = 20 * jax.lax.stop_gradient(jnp.maximum(jnp.abs(loss), 1))
+        assert self.heat_budget is not None
+        stiffness = 2 * jax.lax.stop_gradient(jnp.maximum(jnp.abs(loss), 1))
         miss = heat / self.heat_budget - 1
-        return stiffness * (jnp.sqrt(miss**2 + 0.01) - 0.1) / 10
+        return stiffness * (jnp.sqrt(miss**2 + 0.01) - 0.1)
 
 
 def correction(

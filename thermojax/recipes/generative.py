@@ -17,6 +17,7 @@ import optax
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 from scipy.cluster.vq import kmeans2
+from scipy.ndimage import gaussian_filter1d
 
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.data.preprocessing import Preprocessing
@@ -27,6 +28,7 @@ from thermojax.physics.potential import Params, Physics, onsite_energy, onsite_s
 from thermojax.physics.shapes import Batch, Key, Scalar
 from thermojax.physics.simulate import simulate
 from thermojax.physics.trees import STATIC
+from thermojax.recipes.defaults import generator_recipe
 from thermojax.recipes.settings import GeneratorRecipe
 from thermojax.recipes.stages import cosine, record_of, stage, steps_for
 from thermojax.training import Teacher, fit
@@ -39,6 +41,8 @@ MOST_UNITS = 2500
 _CLOCK = Clock(0.2, 5e-4)
 _LATENT_CLOCK = Clock(0.05, 5e-4)  # so short that the first stage's noise is nearly Gaussian
 _BLACK_MARGIN = 0.1  # of the span from black to white, so that noise leaves no specks
+_SPECK_WEIGHT = 0.3
+_BLUR = 0.6  # pixels. A hidden unit draws with a brush this wide, and so cannot draw specks.
 _FIELD = 30.0  # kT, for one unit of a layer's weighted sum
 
 
@@ -91,8 +95,15 @@ class _Seeing:
 class _Autoencoder(NamedTuple):
     encoder: Teacher
     layers: list[tuple[Array, Array]]  # weights and offsets, in units of _FIELD
-    black: Float[Array, " pixels"]  # the position that a pixel reads as 0
-    log_span: Float[Array, " pixels"]  # and how much further it reads as 255
+    black: Scalar  # the position that a pixel reads as 0
+    log_span: Scalar  # and how much further it reads as 255
+
+    def brushed(self, shape: tuple[int, ...]) -> list[tuple[Array, Array]]:
+        """The layers, with the last one's weights blurred across the picture."""
+        *hidden, (weights, offsets) = self.layers
+        down, across = (gaussian_filter1d(np.eye(n, dtype=np.float32), _BLUR) for n in shape)
+        maps = jnp.einsum("nab,ac,bd->ncd", weights.reshape(-1, *shape), down, across)
+        return [*hidden, (maps.reshape(weights.shape), offsets)]
 
 
 @jax.tree_util.register_dataclass
@@ -127,9 +138,9 @@ class _Drawing:
         error = levels[:count] - real
         error = jnp.where(real < 0.02, jnp.maximum(error + _BLACK_MARGIN, 0), error)
         error = jnp.where(real > 0.98, jnp.minimum(error, 0), error)
-        seen = self.eye.apply(self.eye_weights, levels.clip(0, 1))
-        truth = self.eye.apply(self.eye_weights, real)
-        likeness = spread = 0.0
+        seen: PyTree = self.eye.apply(self.eye_weights, levels.clip(0, 1))
+        truth: PyTree = self.eye.apply(self.eye_weights, real)
+        likeness = spread = jnp.zeros((), real.dtype)
         for ours, theirs in zip(seen[:2], truth[:2], strict=True):
             size = jnp.sqrt(theirs.var(axis=0).sum()) + 1e-6
             likeness += jnp.sum((ours[:count] - theirs) ** 2) / size**2 / count
@@ -137,7 +148,8 @@ class _Drawing:
                 ours[count:] / size, theirs / size, labels * (self.classes > 0)
             )
         code_cost = jnp.sum(mean**2 + jnp.exp(2 * log_deviation) - 2 * log_deviation - 1) / 2
-        loss = (jnp.sum(error**2) * 784 / real.shape[1] + recipe.code_weight * code_cost) / count
+        specks = jnp.sum(jnp.where(real < 0.02, error, 0))  # a square would overlook faint ones
+        loss = ((jnp.sum(error**2) + _SPECK_WEIGHT * specks) * 784 / real.shape[1] + recipe.code_weight * code_cost) / count
         loss += recipe.likeness_weight * likeness + recipe.spread_weight * spread
         if self.classes:
             misread = optax.softmax_cross_entropy_with_integer_labels(seen[-1][count:], labels)
@@ -147,7 +159,7 @@ class _Drawing:
     def _draw(self, key: Key, model: _Autoencoder, asked: Array, x: Batch) -> tuple[Pixels, Scalar]:
         heat = jnp.zeros((), x.dtype)
         keys = jax.random.split(key, len(model.layers))
-        for each, (weights, offsets) in zip(keys, model.layers, strict=True):
+        for each, (weights, offsets) in zip(keys, model.brushed(self.eye.shape), strict=True):
             force = _FIELD * (jnp.hstack([asked, x]) @ weights + offsets)
             x = self.response.draw(each, force)
             heat += jnp.sum(force * x - onsite_energy(Physics(), x)) / len(x)
@@ -184,19 +196,16 @@ def train_generator(
         progress: Whether to show progress bars.
         options: For `fit`: `mesh`, `average`, `report_every`.
     """
-    from thermojax.recipes.defaults import generator_recipe
-
     check_dataset(dataset)
     recipe = recipe or generator_recipe(dataset)
     shape = checked_shape(dataset, recipe)
     measuring, looking, starting, training = jax.random.split(key, 4)
     pixels = (dataset.inputs / np.float32(255)).astype(np.float32)
-    names, labels = (
-        (),
-        _clusters(pixels) if dataset.targets is None or not dataset.schema.class_names else None,
-    )
-    if labels is None:
-        present, labels = np.unique(dataset.answers, return_inverse=True)
+    names: tuple[str, ...] = ()
+    if dataset.targets is None or not dataset.schema.class_names:
+        labels = _clusters(pixels)
+    else:
+        present, labels = np.unique(dataset.targets, return_inverse=True)
         names = tuple(dataset.schema.class_names[i] for i in present)
     data = pixels, labels.astype(np.int32)
 
@@ -242,7 +251,7 @@ def checked_shape(dataset: Dataset, recipe: GeneratorRecipe) -> tuple[int, ...]:
     shape = dataset.schema.image_shape
     if shape is None or len(shape) != 2:
         raise ValueError(
-            f"a generator needs grey pictures, but these rows have shape {shape or (dataset.schema.inputs,)}"
+            f"a generator needs grey pictures, not rows of shape {shape or dataset.schema.inputs}"
         )
     if (units := recipe.latent + sum(recipe.hidden) + math.prod(shape)) > MOST_UNITS:
         raise ValueError(
@@ -280,7 +289,7 @@ def _first_guess(
         for k, a, b in zip(keys, sizes, sizes[1:], strict=False)
     ]
     # Start by drawing the mean picture, with the pixels that are always black left at rest.
-    black, span = jnp.full(count, 1.3, jnp.float32), jnp.full(count, 1.5, jnp.float32)
+    black, span = jnp.float32(1.3), jnp.float32(1.5)
     typical = jnp.asarray(pixels.mean(axis=0), jnp.float32)
     rest = black * jnp.minimum(10 * typical, 1) + span * typical
     offsets = onsite_slope(Physics(), rest) / _FIELD
@@ -294,7 +303,7 @@ def _built(
     """The decoder as hardware. A field is minus a force."""
     classes = len(names)
     stages = [Stage(Params.zeros(classes, len(model.layers[0][0]) - classes), clock=_LATENT_CLOCK)]
-    for weights, offsets in model.layers:
+    for weights, offsets in model.brushed(shape):
         if len(stages) == 1:  # it was trained on codes of deviation 1
             free = simulate(key, Params.zeros(1, 100), jnp.zeros((1000, 1)), clock=_LATENT_CLOCK)
             weights = weights.at[classes:].divide(free.final.std())
@@ -302,7 +311,7 @@ def _built(
         stages.append(
             Stage(Params(-_FIELD * weights, uncoupled_units, -_FIELD * offsets), clock=_CLOCK)
         )
-    std = 255 * np.exp(-np.asarray(model.log_span, float))
+    std = 255 * math.exp(-model.log_span)
     return Generator(
-        tuple(stages), Preprocessing(-np.asarray(model.black) * std, std), shape, names
+        tuple(stages), Preprocessing(-float(model.black) * std, std), shape, names
     )

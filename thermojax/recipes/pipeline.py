@@ -59,10 +59,8 @@ def train(
     recipe = recipe or default_recipe(dataset, start=computer)
     if isinstance(recipe, StreamRecipe):
         computer = _as_stream(computer, recipe)
-    examples, shared = (
-        prepare(computer, dataset),
-        {"checkpoints": checkpoints, "progress": progress},
-    )
+    examples = prepare(computer, dataset)
+    shared: PyTree = {"checkpoints": checkpoints, "progress": progress}
     teaching, learning = jax.random.split(key)
     teacher: Teacher | KernelTeacher | None = None
     if isinstance(recipe.teacher, KernelRecipe):

@@ -165,16 +165,16 @@ class GeneratorRecipe:
         class_weight: Of that network's cross-entropy on generated pictures.
     """
 
-    latent: int = 24
+    latent: int = 16
     hidden: tuple[int, ...] = (256, 512)
     epochs: float = 30
     batch_size: int = 128
     learning_rate: float = 2e-3
     heat_budget: float = 100_000.0
-    code_weight: float = 1.0
-    likeness_weight: float = 20.0
-    spread_weight: float = 50.0
-    class_weight: float = 1.0
+    code_weight: float = 1.5
+    likeness_weight: float = 30.0
+    spread_weight: float = 30.0
+    class_weight: float = 3.0
 
 
 Recipe = ActionRecipe | PathwiseRecipe

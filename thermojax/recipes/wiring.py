@@ -42,7 +42,7 @@ class _LayerByLayer:
 
     response: Response
     mean: Float[Array, " inputs"]
-    loss: Callable[[Array, PyTree], Array] = field(metadata=STATIC)
+    loss: Callable[[PyTree, PyTree], Array] = field(metadata=STATIC)
 
     def __call__(self, key: Key, layers: Layers, batch: PyTree) -> tuple[Scalar, Layers]:
         return jax.value_and_grad(self._value)(layers, key, *batch)
@@ -58,7 +58,7 @@ class _LayerByLayer:
             if i < len(later):
                 force += _GAIN * self.response.mean(forces[i + 1]) @ later[i][0].T
             x = self.response.draw(each, force)
-        return self.loss(x, targets)  # type: ignore[arg-type]
+        return self.loss(x, targets)
 
 
 def learn_wiring(
@@ -66,7 +66,7 @@ def learn_wiring(
     computer: Computer,
     data: tuple[np.ndarray, np.ndarray],
     recipe: SparseRecipe,
-    loss: Callable[[Array, PyTree], Array],
+    loss: Callable[[PyTree, PyTree], Array],
     transform: Transform | None,
     checkpoints: PathLike | None,
     progress: bool,

@@ -33,7 +33,7 @@ def with_physics(learned: PyTree, fixed: Physics) -> tuple[Params, Physics]:
         return learned, fixed
     if not (isinstance(learned, tuple | list) and tuple(map(type, learned)) == (Params, Physics)):
         raise TypeError(
-            f"params must be a thermojax.Params or (Params, Physics), not a {type(learned).__name__}"
+            f"params must be a thermojax.Params or (Params, Physics), not {type(learned).__name__}"
         )
     return learned[0], learned[1]
 

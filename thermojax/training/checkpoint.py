@@ -77,7 +77,7 @@ class Checkpoint:
                 f"or settings (it differs in: {', '.join(differences)}). Restore those, or choose "
                 "another path"
             )
-        params, optimizer, average = structure.unflatten(map(_restored, saved, leaves))  # type: ignore[arg-type]
+        params, optimizer, average = jax.tree.unflatten(structure, map(_restored, saved, leaves))  # type: ignore[arg-type]
         history = [{k: float(v) for k, v in row.items()} for row in meta["history"]]
         return State(params, optimizer, average, meta["step"], history)
 

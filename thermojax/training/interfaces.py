@@ -16,7 +16,7 @@ class Objective(Protocol):
     they are not baked into the compiled program.
     """
 
-    def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Number, PyTree]:
+    def __call__(self, key: Key, params: PyTree, batch: PyTree, /) -> tuple[Number, PyTree]:
         """The batch's loss, and its gradient with the structure of `params`."""
 
 
@@ -24,7 +24,7 @@ class Objective(Protocol):
 class Transform(Protocol):
     """A change to each batch before the objective sees it, such as augmentation."""
 
-    def __call__(self, key: Key, batch: PyTree) -> PyTree:
+    def __call__(self, key: Key, batch: PyTree, /) -> PyTree:
         """The changed batch."""
 
 

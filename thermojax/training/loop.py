@@ -97,7 +97,7 @@ def fit(
     problem = _checked_problem(params, objective, transform, data, mask)
     order_key, key = jax.random.split(key)
     seed = np.asarray(jax.random.key_data(order_key)).tolist()
-    order = Order(seed, len(jax.tree.leaves(problem.data)[0]), balance)
+    order = Order(seed, len(jax.tree.leaves(problem.data)[0]), None if balance is None else np.asarray(balance))
 
     state, store = State(trained, optimizer_state, params, 0, []), None
     if checkpoint is not None:

@@ -15,6 +15,7 @@ from jaxtyping import Float, PyTree
 
 from thermojax.physics.bonds import Bonds
 from thermojax.physics.couplings import matmul
+from thermojax.physics.couplings import values
 from thermojax.physics.potential import Params, input_field
 from thermojax.training.action import GuideAction
 from thermojax.training.step import Problem, Progress, Rows
@@ -42,7 +43,7 @@ def plain_rates(
     rng, rates = np.random.default_rng(0), []
     for size in (1e-12, 1.0, 1e12):
         gradient, point = (
-            Params(*(jnp.asarray(size * rng.normal(size=a.shape), a.dtype) for a in params))
+            Params(*(jnp.asarray(size * rng.normal(size=a.shape), a.dtype) for a in map(values, params)))
             for _ in range(2)
         )
         try:
@@ -66,7 +67,7 @@ def advance(
     order = jnp.pad(rows[:, 0], (0, blocks * _BLOCK - len(rows))).reshape(blocks, _BLOCK)
     free = problem.mask.couplings | problem.mask.couplings.T
     input_rate, coupling_rate, bias_rate = rates.astype(dtype)
-    upper = jnp.triu(params.couplings, 1)
+    upper = jnp.triu(values(params.couplings), 1)
 
     def block(n: Array, now: Progress) -> Progress:
         inputs, guides = (array[order[n]].astype(dtype) for array in problem.data)
@@ -97,5 +98,5 @@ def advance(
 
     start = Progress(params._replace(couplings=upper + upper.T), None, jnp.zeros(order.shape))
     end = jax.lax.fori_loop(0, -(-count // _BLOCK), block, start)
-    couplings = jnp.where(problem.mask.couplings, end.params.couplings, params.couplings)
+    couplings = jnp.where(problem.mask.couplings, end.params.couplings, values(params.couplings))
     return Progress(end.params._replace(couplings=couplings), None, end.losses.ravel())

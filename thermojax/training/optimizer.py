@@ -119,7 +119,7 @@ def coupling_optimizer(
 def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
     """Zero what is masked, and perhaps give the rest the root mean square that the whole had."""
 
-    def keep(array: Array, allowed: Array | None) -> Array:
+    def keep(array: Array, allowed: PyTree) -> Array:
         if allowed is None:
             return array
         kept = jnp.where(allowed, array, 0)

@@ -38,7 +38,7 @@ class Pathwise:
         noise: As in `simulate`.
         save: As in `simulate`, with times as a tuple: what `loss` finds in `run.path`.
         fade: If given, the batch runs as a `stream`, where the mean heat is all the work.
-        design_kT: The kT that heat is counted in, if not the physics' own. A hot chip is not cheaper.
+        design_kT: The kT that heat is counted in, so that a hot chip is not cheaper.
     """
 
     loss: Callable[[Run, PyTree], Array] = field(metadata=STATIC)
@@ -83,6 +83,7 @@ class Pathwise:
 
     def penalty(self, loss: Scalar, heat: Scalar) -> Scalar:
         """Zero below the budget, then steep enough to outweigh what more heat would gain."""
+        assert self.heat_budget is not None
         excess = jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
         return jnp.maximum(jnp.abs(loss), 1) * excess
 

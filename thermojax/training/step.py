@@ -63,7 +63,7 @@ def to_evaluate(params: PyTree, state: PyTree, mask: PyTree) -> PyTree:
     found = list(filter(is_schedule_free, jax.tree.leaves(state, is_schedule_free)))
     if not found:
         return params
-    if len(found) > 1 or jax.tree.structure(found[0].z) != jax.tree.structure(params):
+    if len({jax.tree.structure(tree) for tree in (found[0].z, params)}) > 1 or len(found) > 1:
         raise ValueError("a schedule-free optimiser must cover all the parameters, not a part")
     return masks.where(mask, optax.contrib.schedule_free_eval_params(found[0], params), params)
 

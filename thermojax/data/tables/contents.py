@@ -15,7 +15,7 @@ _NO_LABEL = re.compile(r"|NA|(?i:nan|#?n/a|null|\?|<na>)")
 
 
 def kind_of(table: Table, column: int) -> str:
-    """`"number"`, `"date"` or `"category"`; or what is no input: `"text"`, `"remark"`, `"empty"`."""
+    """`"number"`, `"date"` or `"category"`; or else no input: `"text"`, `"remark"`, `"empty"`."""
     if (floats := table.floats(column)) is not None:
         return "empty" if np.isnan(floats).all() else "number"
     if not (sample := table.sample(column)):
@@ -27,7 +27,7 @@ def kind_of(table: Table, column: int) -> str:
         return "date"
     words = Counter({cell: n for cell, n in counts.items() if not numerals.is_amount(cell)})
     if 2 * words.total() <= len(sample):
-        # Stray words among numbers are typos, which `numbers` reports. "5more" or "A/5 211" are not.
+        # Stray words among numbers are typos, for `numbers` to report. Codes like "5more" are not.
         coded = len(counts) <= 20 and min(words.values(), default=0) >= max(3, len(sample) / 50)
         measured = any(numerals.sure_mark(cell) for cell in counts)
         if measured or (words.total() <= max(2, len(sample) / 10) and not coded):
