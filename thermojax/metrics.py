@@ -174,7 +174,9 @@ def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Compu
     held_out = shuffled(key, held_out)[:5000]
     labels, doubt = computer.targets(held_out), 1 / (len(held_out) + 2)
     wanted = np.eye(computer.outputs)[labels] * (1 - doubt) + doubt / computer.outputs
-    outputs = computer.sample(key, held_out.inputs, 10)[0].astype(float)
+    rows = held_out.inputs[np.arange(max(len(held_out), 1000)) % len(held_out)]  # few are run often
+    wanted = np.resize(wanted, (len(rows), computer.outputs))
+    outputs = computer.sample(key, rows, 10)[0].astype(float)
 
     def best_scale(x: np.ndarray) -> float:
         def surprise(power: float) -> float:

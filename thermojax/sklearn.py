@@ -83,7 +83,9 @@ class _Estimator(BaseEstimator):
         physics, clock = self.physics or Physics(), self.clock or Clock()
         start = recipes.untrained(rows, self.hidden, physics=physics, clock=clock)
         recipe = recipes.default_recipe(rows, heat_budget=self.heat_budget, start=start)
-        recipe = recipe if self.epochs is None else replace(recipe, epochs=self.epochs)
+        recipe = replace(recipe, epochs=self.epochs or min(recipe.epochs, 500))
+        if len(rows) < 60:  # too few to cross-validate a teacher on
+            recipe = replace(recipe, teacher=None)  # type: ignore[arg-type]
         return recipes.train(jax.random.key(self.seed_), rows, recipe, start=start).computer
 
     def _outputs(self, X: ArrayLike) -> Float[np.ndarray, "rows outputs"]:

@@ -19,19 +19,22 @@ _LOWEST, _AIM, _HIGHEST = 0.92, 0.955, 0.985  # of the budget, leaving room for 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class HeatTarget(Pathwise):
-    """A `Pathwise` objective that is held at its budget from both sides."""
+class Budgeted(Pathwise):
+    """A `Pathwise` objective that can be held at its budget `from_both_sides`."""
+
+    from_both_sides: bool = False
 
     def penalty(self, loss: Scalar, heat: Scalar) -> Scalar:
         assert self.heat_budget is not None
         stiffness = 2 * jax.lax.stop_gradient(jnp.maximum(jnp.abs(loss), 1))
         miss = heat / self.heat_budget - 1
-        return stiffness * (jnp.sqrt(miss**2 + 0.01) - 0.1)
+        held = stiffness * (jnp.sqrt(miss**2 + 0.01) - 0.1)
+        return jnp.where(self.from_both_sides, held, super().penalty(loss, heat))
 
 
 def correction(
-    key: Key, coarse: Pathwise, own: Pathwise, params: Params, sample: PyTree
-) -> HeatTarget | None:
+    key: Key, coarse: Budgeted, own: Pathwise, params: Params, sample: PyTree
+) -> Budgeted | None:
     """The objective that brings the heat on the `own` clock to the budget, if one is needed."""
     budget = float(coarse.heat_budget)  # type: ignore[arg-type]
     (loss, seen), (_, real) = (_loss_and_heat(each, key, params, sample) for each in (coarse, own))
@@ -43,7 +46,7 @@ def correction(
         stronger = _loss_and_heat(coarse, key, Params(w, params.couplings, b), sample)[0]
         if not stronger < min(0.9 * loss, loss - 0.03):
             return None
-    return replace(HeatTarget(**vars(coarse)), heat_budget=_AIM * budget * float(seen / real))
+    return replace(coarse, from_both_sides=True, heat_budget=_AIM * budget * float(seen / real))
 
 
 @jax.jit

@@ -1,6 +1,5 @@
 """The pathwise recipe: a coarse clock for most of the way, then the computer's own."""
 
-import functools
 import math
 from dataclasses import replace
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from thermojax.computer import Computer
@@ -19,7 +19,7 @@ from thermojax.physics.couplings import values, with_values
 from thermojax.physics.potential import Params, onsite_slope
 from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples
-from thermojax.recipes.budget import correction
+from thermojax.recipes.budget import Budgeted, correction
 from thermojax.recipes.reduced import Reduction, began_in_format_1
 from thermojax.recipes.settings import PathwiseRecipe, SparseRecipe, StreamRecipe
 from thermojax.recipes.stages import Trained, cosine, finished, stage, steps_for
@@ -27,6 +27,7 @@ from thermojax.recipes.wiring import learn_wiring
 from thermojax.training import (
     CrossEntropy,
     Distil,
+    InputNoise,
     KernelTeacher,
     Pathwise,
     Teacher,
@@ -60,12 +61,9 @@ def train_pathwise(
         params = _first_guess(starting, reduced, inputs, recipe)
         params = masks.where(masks.full_mask(params, options.get("mask")), params, reduced.params)
 
-    transform: Transform | None = recipe.augment
-    if teacher:
-        transform = Distil(teacher, recipe.teacher_weight, recipe.teacher_temperature, transform)
+    transform = _transform(recipe, teacher)
     history: list[dict[str, float]] = []
 
-    @functools.cache  # the same optimiser is compiled once
     def optimizer(rate: float, steps: int) -> optax.GradientTransformation:
         return coupling_optimizer(
             cosine(rate, steps),
@@ -123,10 +121,25 @@ def train_pathwise(
     return Trained(finished(key, computer, dataset, "pathwise", recipe), history, teacher)
 
 
-def _objective(computer: Computer, recipe: PathwiseRecipe) -> Pathwise:
+def _transform(recipe: PathwiseRecipe, teacher: Teacher | KernelTeacher | None) -> Transform | None:
+    """All its numbers are leaves, so that another table needs no new compiled program."""
+    if teacher is None:
+        return recipe.augment
+    labeller = teacher._with_scale_in_weights() if isinstance(teacher, Teacher) else teacher
+    distil = Distil(labeller, recipe.teacher_weight, recipe.teacher_temperature)
+    if isinstance(recipe.augment, InputNoise):
+        return Partial(_in_turn, recipe.augment, distil)
+    return replace(distil, augment=recipe.augment)
+
+
+def _in_turn(first: Transform, second: Transform, key: Key, batch: PyTree) -> PyTree:
+    return second(key, first(key, batch))
+
+
+def _objective(computer: Computer, recipe: PathwiseRecipe) -> Budgeted:
     duration = computer.clock.duration
     coarse = Clock(duration, duration / recipe.coarse_steps)
-    return Pathwise(
+    return Budgeted(
         squared_error
         if computer.readout
         else CrossEntropy(computer.outputs, recipe.scale, recipe.margin),

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
 import numpy as np
 import optax
 from jaxtyping import PyTree
@@ -15,8 +17,9 @@ from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import Json, PathLike, to_json
 from thermojax.metrics import evaluate
+from thermojax.physics.stability import DivergenceError
 from thermojax.physics.clock import Clock
-from thermojax.physics.shapes import Key
+from thermojax.physics.shapes import Key, Number, Scalar
 from thermojax.training.kernel import KernelTeacher
 from thermojax.training.teacher import Teacher
 
@@ -38,7 +41,13 @@ def steps_for(epochs: float, rows: int, batch_size: int) -> int:
 def cosine(peak: float, steps: int) -> optax.Schedule:
     if not 0 < peak < np.inf:
         raise ValueError(f"the learning rate must be positive, not {peak}")
-    return optax.warmup_cosine_decay_schedule(0, peak, steps // 30, steps)
+    return Partial(_warm_cosine, peak, steps // 30, steps)
+
+
+def _warm_cosine(peak: Number, warm_up: Number, steps: Number, count: Number) -> Scalar:
+    """optax's `warmup_cosine_decay_schedule`, which cannot take its lengths as traced values."""
+    done = jnp.clip((count - warm_up) / (steps - warm_up), 0, 1)
+    return peak * jnp.where(count < warm_up, count / jnp.maximum(warm_up, 1), (1 + jnp.cos(jnp.pi * done)) / 2)
 
 
 def stage(name: str, checkpoints: PathLike | None, progress: bool) -> dict[str, PyTree]:
@@ -56,9 +65,8 @@ def finished(
     key: Key, computer: Computer, dataset: Dataset, method: str, recipe: PyTree
 ) -> Computer:
     """The computer with a record of its training, and its heat on a sample of the rows."""
-    sample = dataset[:: max(len(dataset) // 1000, 1)]
-    computer = _with_stable_step(key, computer, sample)
-    scores = evaluate(key, computer, sample)
+    sample = dataset[np.random.default_rng(0).permutation(max(len(dataset), 1000))[:1000] % len(dataset)]
+    computer, scores = _with_stable_step(key, computer, sample)
     record = {"method": method, "rows": len(dataset), "heat": scores["heat"]["mean"]}
     record |= {"work": scores["work"]["mean"], "recipe": record_of(recipe)}
     if computer.training:
@@ -66,20 +74,22 @@ def finished(
     return dataclasses.replace(computer, training=record, softmax_scales=None)
 
 
-def _with_stable_step(key: Key, computer: Computer, sample: Dataset) -> Computer:
+def _with_stable_step(key: Key, computer: Computer, sample: Dataset) -> tuple[Computer, Json]:
     """Training may make units stiffer than the clock's step can follow. That must not lose them."""
-    clock = computer.clock
-    for divisor in (1, 2, 4, 10, 20, 50):
-        finer = Clock(clock.duration, clock.dt / divisor)
-        if not jax.jit(lambda k, c: computer.run(k, sample.inputs, clock=c).diverged.any())(
-            key, finer
-        ):
-            if divisor == 1:
-                return computer
-            warnings.warn(
-                f"the trained computer is too stiff for dt = {clock.dt:g}, so its clock now has "
-                f"dt = {finer.dt / 2:g}",
-                stacklevel=2,
-            )
-            return dataclasses.replace(computer, clock=Clock(clock.duration, finer.dt / 2))
-    return computer
+    clock, divisor = computer.clock, 1
+    while True:
+        try:
+            scores = evaluate(key, computer, sample)
+            break
+        except DivergenceError as error:
+            if (divisor := 4 * divisor) > 100:
+                error.params = computer.params
+                raise
+            computer = dataclasses.replace(computer, clock=Clock(clock.duration, clock.dt / divisor))
+    if divisor > 1:
+        warnings.warn(
+            f"the trained computer is too stiff for dt = {clock.dt:g}, so its clock now has "
+            f"dt = {computer.clock.dt:g}",
+            stacklevel=2,
+        )
+    return computer, scores

@@ -1,5 +1,6 @@
 """Training the digital network."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -43,7 +44,7 @@ def train_teacher(
         init_gain=recipe.init_gain,
     )
     steps = steps_for(recipe.epochs, len(inputs), recipe.batch_size)
-    optimizer = _optimizer(recipe, steps)
+    optimizer = _optimizer(recipe.optimizer, recipe.learning_rate, recipe.weight_decay, steps)
     loss = squared_error if computer.readout else CrossEntropy(computer.outputs, scale=1.0)
 
     def train(rows: np.ndarray | slice, penalty: float | None, **options: PyTree) -> Teacher:
@@ -72,13 +73,13 @@ def fit_kernel(computer: Computer, examples: Examples, recipe: KernelRecipe) -> 
     return KernelTeacher.fit(inputs[rows], answers)
 
 
-def _optimizer(recipe: TeacherRecipe, steps: int) -> optax.GradientTransformation:
-    if recipe.optimizer == "sgd":
-        decay = optax.add_decayed_weights(recipe.weight_decay)
-        return optax.chain(decay, optax.sgd(recipe.learning_rate))
-    if recipe.optimizer == "adamw":
-        return optax.adamw(cosine(recipe.learning_rate, steps), weight_decay=recipe.weight_decay)
-    raise ValueError(f"unknown optimizer {recipe.optimizer!r}: choose from sgd, adamw")
+@functools.lru_cache(8)  # the same object is compiled once
+def _optimizer(name: str, rate: float, decay: float, steps: int) -> optax.GradientTransformation:
+    if name == "sgd":
+        return optax.chain(optax.add_decayed_weights(decay), optax.sgd(rate))
+    if name == "adamw":
+        return optax.adamw(cosine(rate, steps), weight_decay=decay)
+    raise ValueError(f"unknown optimizer {name!r}: choose from sgd, adamw")
 
 
 def _folds(rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -54,6 +54,7 @@ class Augment:
         return warped * jnp.sqrt(jnp.sum(image**2) / jnp.maximum(jnp.sum(warped**2), 1e-30))
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class InputNoise:
     """A `transform` that adds Gaussian noise to the inputs, so a small table is not memorised."""

@@ -99,6 +99,8 @@ def fit(
     seed = np.asarray(jax.random.key_data(order_key)).tolist()
     order = Order(seed, len(jax.tree.leaves(problem.data)[0]), None if balance is None else np.asarray(balance))
 
+    problem = problem._replace(data=jax.tree.map(_padded, problem.data))
+
     state, store = State(trained, optimizer_state, params, 0, []), None
     if checkpoint is not None:
         parts = {"start": params, "data": data, "mask": problem.mask}
@@ -110,15 +112,15 @@ def fit(
 
     in_python = isinstance(objective, MayBeUntraceable) and not objective.traceable
     advance = step.advance_in_python if in_python else step.advance
+    update = step.Update(_as_pytree(optimizer.update), isinstance(optimizer, optax.GradientTransformationExtraArgs))
     rates = None if batch_size > 1 or mesh else online.plain_rates(optimizer, trained, problem)
     with tqdm(desc=progress, total=steps, initial=state.step, disable=not progress) as bar:
         while (done := state.step) < steps:
             count = min(every, steps - done)
             rows = order.take(done * batch_size, every * batch_size).reshape(every, batch_size)
             if rates is None:
-                now = advance(
-                    key, done, count, rows, state.params, state.optimizer, problem, optimizer, mesh
-                )
+                rows = np.pad(rows, ((0, -every % 64), (0, 0)))  # so runs share a compiled program
+                now = advance(key, done, count, rows, state.params, state.optimizer, problem, update, mesh)
             else:
                 now = online.advance(count, rows, state.params, problem, rates)
                 now = now._replace(optimizer_state=state.optimizer)
@@ -161,6 +163,12 @@ def _checked_problem(
     )
     transform = None if transform is None else _as_pytree(transform)
     return step.Problem(_as_pytree(objective), transform, data, mask, physics if linear else None)
+
+
+def _padded(rows: jax.Array) -> jax.Array:
+    """Small tables get one length, and so share a compiled program. No batch takes the extra rows."""
+    small = len(rows) < 1024 and rows[0].size <= 256
+    return jnp.asarray(np.resize(np.asarray(rows), (1024, *rows.shape[1:]))) if small else rows
 
 
 def _as_pytree(function: PyTree) -> PyTree:

@@ -1,12 +1,14 @@
 """An optimiser shaped for pathwise training. Any other optax optimiser works too, more slowly."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
@@ -14,6 +16,8 @@ from scipy.ndimage import gaussian_filter1d
 from thermojax.physics.bonds import Bonds
 from thermojax.physics.couplings import at_ends, project, symmetric, values, with_values
 from thermojax.physics.potential import Params
+from thermojax.physics.shapes import Number
+from thermojax.physics.trees import STATIC
 
 _MNIST_LENGTH, _PAPER_UNITS = 48.9, 74  # what the rates were chosen for
 
@@ -65,7 +69,37 @@ def coupling_optimizer(
         blur: The width of the blur, in pixels.
     """
     rows = np.asarray(inputs)
-    mean, (width,), gain = rows.mean(axis=0, dtype=float), rows.shape[1:], input_gain(rows)
+    rate = Partial(learning_rate) if callable(learning_rate) and not isinstance(learning_rate, Partial) else learning_rate
+    numbers = rate, rows.mean(axis=0, dtype=float), input_gain(rows), coupling_rate, bias_rate, weight_decay
+    update = _Update(numbers, image_shape and tuple(image_shape), blur)
+    return optax.GradientTransformationExtraArgs(_chain(*numbers, image_shape, blur).init, update)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Update:
+    """A pytree, so that runs that differ only in these numbers share one compiled program."""
+
+    numbers: PyTree
+    image_shape: tuple[int, ...] | None = field(metadata=STATIC)
+    blur: float = field(metadata=STATIC)
+
+    def __call__(self, updates: PyTree, state: PyTree, params: PyTree = None, **extras: PyTree) -> PyTree:
+        chain = _chain(*self.numbers, image_shape=self.image_shape, blur=self.blur)  # type: ignore[misc]
+        return chain.update(updates, state, params, **extras)
+
+
+def _chain(
+    learning_rate: optax.ScalarOrSchedule,
+    mean: Float[Array | np.ndarray, " inputs"],
+    gain: Number,
+    coupling_rate: Number,
+    bias_rate: Number,
+    weight_decay: Number,
+    image_shape: tuple[int, ...] | None,
+    blur: float,
+) -> optax.GradientTransformationExtraArgs:
+    width = len(mean)
     smooth = _each(_blurring(image_shape, blur)) if image_shape and blur else optax.identity()
 
     def centre(g: Params, _: Params) -> Params:
@@ -130,7 +164,8 @@ def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
 
     bonds = free.couplings
     if not (bonds is None or isinstance(bonds, Bonds)):
-        bonds = bonds | bonds.T | jnp.eye(len(bonds), dtype=bool)
+        ones = bonds.astype(p.biases.dtype)  # XLA takes seconds to compile a boolean transpose
+        bonds = symmetric(ones, len(ones)) + jnp.eye(len(ones), dtype=ones.dtype) > 0
     w, j = (
         with_values(array, keep(values(array), getattr(allowed, "strengths", allowed)))
         for array, allowed in ((p.input_couplings, free.input_couplings), (p.couplings, bonds))

@@ -1,5 +1,7 @@
 """One update, and a stretch of them."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +17,7 @@ from thermojax.physics import stability
 from thermojax.physics.parallel import constrain, leave_sharding_to_compiler
 from thermojax.physics.potential import Physics
 from thermojax.physics.shapes import Key, Number, Scalar
+from thermojax.physics.trees import STATIC
 from thermojax.training import masks
 from thermojax.training.interfaces import Objective, Transform
 
@@ -37,6 +40,18 @@ class Progress(NamedTuple):
     params: PyTree
     optimizer_state: PyTree
     losses: Float[Array, " steps"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Update:
+    """An optimiser's `update` as an argument of the compiled program."""
+
+    function: Callable[..., PyTree]
+    takes_extras: bool = field(metadata=STATIC)
+
+    def __call__(self, gradient: PyTree, state: PyTree, params: PyTree, **extras: PyTree) -> PyTree:
+        return self.function(gradient, state, params, **(extras if self.takes_extras else {}))
 
 
 def _is_lookahead(node: object) -> bool:
@@ -74,7 +89,7 @@ def _update(
     params: PyTree,
     state: PyTree,
     problem: Problem,
-    optimizer: optax.GradientTransformation,
+    optimizer: Update,
     mesh: Mesh | None,
 ) -> tuple[PyTree, PyTree, Number]:
     batch = constrain(jax.tree.map(lambda array: array[rows], problem.data), mesh, split=True)
@@ -106,7 +121,7 @@ def _update(
 
     loss, gradient = loss_and_gradient(params.fast if lookahead else params)
     extras = {"value": loss, "grad": gradient, "free": problem.mask}
-    updates, new_state = optax.with_extra_args_support(optimizer).update(
+    updates, new_state = optimizer(
         gradient, state, params, value_fn=lambda point, free=None: loss_at(point), **extras
     )
     new = type(params)(*map(moved, params, updates)) if lookahead else moved(params, updates)
@@ -124,7 +139,7 @@ def _step_keys(key: Key, first: int | Array, count: int) -> Array:
     return jax.vmap(lambda n: jax.random.split(jax.random.fold_in(key, n)))(numbers)
 
 
-@partial(jax.jit, static_argnames=("optimizer", "mesh"))
+@partial(jax.jit, static_argnames="mesh")
 def advance(
     key: Key,
     first: int | Array,
@@ -133,7 +148,7 @@ def advance(
     params: PyTree,
     state: PyTree,
     problem: Problem,
-    optimizer: optax.GradientTransformation,
+    optimizer: Update,
     mesh: Mesh | None,
 ) -> Progress:
     """Take `count` steps. The count is a run-time value, so a short last leg is no new program."""
@@ -159,7 +174,7 @@ def advance_in_python(
     params: PyTree,
     state: PyTree,
     problem: Problem,
-    optimizer: optax.GradientTransformation,
+    optimizer: Update,
     mesh: Mesh | None,
 ) -> Progress:
     """`advance` for an objective that JAX cannot trace."""

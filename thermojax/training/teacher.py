@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import flax.linen as nn
 import jax
@@ -79,6 +79,12 @@ class Teacher:
         """What the paper's guide aims at: hidden activations, then 2·softmax(outputs) − 1."""
         *hidden, logits = self.layers(inputs)
         return jnp.concatenate([*hidden, 2 * jax.nn.softmax(logits) - 1], axis=-1)
+
+    def _with_scale_in_weights(self) -> "Teacher":
+        """The same function, with an `input_scale` of 1."""
+        variables = jax.tree.map(jnp.asarray, self.variables)
+        variables["params"]["Dense_0"]["kernel"] *= self.input_scale
+        return replace(self, variables=variables, input_scale=1.0)
 
     @property
     def input_weights(self) -> Array:

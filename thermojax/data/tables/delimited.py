@@ -20,7 +20,7 @@ from thermojax.data.tables.table import Table, as_text
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 # Comments, a README's code fence and Excel's "sep=;" hint are no part of the table.
 _ASIDES = re.compile(r'^(```.*|"?sep=.[^\w\n]*|#( [^,;\t\n]*)?)$', re.MULTILINE)
-_SMALL = 2**24  # bytes. A larger file is parsed faster, to within one float64 rounding.
+_IN_MEMORY = 2**24  # bytes. A larger text waits on disk while it is parsed.
 
 
 class _Layout(NamedTuple):
@@ -46,7 +46,7 @@ def read_delimited(
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     try:
         layout = _find_layout(source, text, separator, header, known)
-        with tempfile.SpooledTemporaryFile(_SMALL) as file:
+        with tempfile.SpooledTemporaryFile(_IN_MEMORY) as file:
             skipped = sum(map(len, itertools.islice(_lines(text), layout.sample[0].number - 1)))
             for start in range(skipped, len(text), 2**20):
                 file.write(text[start : start + 2**20].encode())
@@ -132,7 +132,7 @@ def _parse(source: str, file: IO[bytes], layout: _Layout) -> Table:
         for i, column in enumerate(cells[:width])
         if len(column) > few and numerals.are_plain(column, point if marks[i] == point else None)
     }
-    exact, length = file.tell() < _SMALL, max(width, *(row.length for row in sample)) + 1
+    length = max(width, *(row.length for row in sample)) + 1
 
     def read(floats: set[int]) -> pd.DataFrame:
         nonlocal length
@@ -143,11 +143,10 @@ def _parse(source: str, file: IO[bytes], layout: _Layout) -> Table:
                     file,
                     sep=separator,
                     names=range(length),
-                    dtype={i: "category" for i in range(length) if i not in floats},
+                    dtype={i: object for i in range(length) if i not in floats},
                     na_values=dict.fromkeys(floats, numerals.USUAL_GAPS),
                     keep_default_na=False,
                     decimal=point,
-                    float_precision="round_trip" if exact else None,
                     skipinitialspace=True,
                     skip_blank_lines=False,
                 )

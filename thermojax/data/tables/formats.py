@@ -52,7 +52,7 @@ def _first_sheet(path: Path) -> pd.DataFrame:
     """The cells of the first sheet that has any, from its first column that does."""
     with pd.ExcelFile(path, engine="calamine") as book:
         sheets = (
-            book.parse(name, header=None, dtype=object, na_filter=False)
+            pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
             for name in book.sheet_names
         )
         sheet = next((sheet for sheet in sheets if sheet.size), pd.DataFrame())
