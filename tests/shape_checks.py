@@ -8,6 +8,8 @@ def checked(function):
 
     Tests pass wrong types on purpose, and must then meet the errors that users meet.
     """
+    if function.__name__ == "__init__":  # JAX rebuilds pytrees with stand-ins for their arrays
+        return function
     hints = getattr(function, "__annotations__", {})
     for name in [name for name, hint in hints.items() if "jaxtyping" not in repr(hint)]:
         del hints[name]

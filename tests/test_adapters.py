@@ -67,9 +67,9 @@ def test_the_layer_is_the_computer_that_its_params_describe():
 def test_gradients_cross_the_layer_to_the_one_before(x64):
     layer = ThermodynamicLayer(3, 2, hidden=4, rngs=nnx.Rngs(0))
 
+    @jax.jit
     def total(scale):
         return jnp.sum(layer(scale * normal(5, 3), KEY) ** 2)
 
-    assert jax.grad(total)(1.0) == pytest.approx(
-        (total(1 + 1e-6) - total(1 - 1e-6)) / 2e-6, rel=1e-5
-    )
+    slope = float(total(1 + 1e-6) - total(1 - 1e-6)) / 2e-6
+    assert float(jax.grad(total)(1.0)) == pytest.approx(slope, rel=1e-5)

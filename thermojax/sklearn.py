@@ -76,7 +76,9 @@ class _Estimator(BaseEstimator):
             return validate_data(self, X, y, dtype=(np.float64, np.float32), **options)
         validate_data(self, X, y, skip_check_array=True)
         check_consistent_length(X, y)
-        targets = check_array(y, ensure_2d=False, dtype="numeric" if options else None, input_name="y")
+        targets = check_array(
+            y, ensure_2d=False, dtype="numeric" if options else None, input_name="y"
+        )
         return X, targets if options else column_or_1d(targets, warn=True)
 
     def _train(self, rows: Dataset) -> Computer:

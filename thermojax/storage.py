@@ -41,7 +41,9 @@ def save(path: files.PathLike, computer: Computer | Generator) -> None:
 
     The file has the oldest format that can hold it, so that older releases open what they can run.
     """
-    arrays, meta = _split_generator(computer) if isinstance(computer, Generator) else _split_computer(computer)
+    arrays, meta = (
+        _split_generator(computer) if isinstance(computer, Generator) else _split_computer(computer)
+    )
     _check_finite(arrays)
     files.write_npz(path, arrays, meta)
 

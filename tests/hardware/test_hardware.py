@@ -248,4 +248,4 @@ def test_a_hot_chips_heat_is_counted_in_the_designs_kT():
     )
     heat = tj.training.Pathwise(lambda *_: 0.0, heat_weight=1.0)
     hot = hardware.DeviceAware(heat, hardware.Imperfections(temperature=4.0))
-    assert hot(KEY, params, batch)[0] == pytest.approx(heat(KEY, params, batch)[0], rel=0.02)
+    assert hot(KEY, params, batch)[0] == pytest.approx(float(heat(KEY, params, batch)[0]), rel=0.02)

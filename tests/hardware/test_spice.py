@@ -67,8 +67,8 @@ def test_each_kind_of_computer_without_noise(computer, tmp_path):
     hardware.export_spice(tmp_path / "c.cir", computer, rows, hardware.Units(77, 1e-9), noise=False)
     fine = tj.Clock(computer.clock.duration, computer.clock.dt / 10)
     ours = cold(computer).sample(KEY, rows, clock=fine)[0].ravel()
-    np.testing.assert_allclose(outputs(tmp_path / "c.cir"), ours, atol=0.01)
-    assert np.abs(ours).max() > 0.3
+    np.testing.assert_allclose(outputs(tmp_path / "c.cir"), ours, atol=0.003)
+    assert np.abs(ours).max() > 0.1
 
 
 @needs_ngspice

@@ -1,5 +1,7 @@
 """`Bonds` give what the matrix gives."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +15,13 @@ from thermojax import hardware, training
 CLOCK, ROWS = tj.Clock(0.05, 0.005), 4
 
 
+@functools.cache
+def guide_action():
+    return training.GuideAction.build(20 * normal(ROWS, 26), clock=CLOCK)
+
+
 def guide(params):
-    biases = 20 * normal(ROWS, 26)
-    return training.GuideAction.build(biases, clock=CLOCK)(KEY, params, (normal(ROWS, 3), biases))[
-        0
-    ]
+    return guide_action()(KEY, params, (normal(ROWS, 3), 20 * normal(ROWS, 26)))[0]
 
 
 def driven(params):
@@ -41,8 +45,8 @@ USES = {
 
 @pytest.mark.parametrize("use", USES.values(), ids=USES)
 def test_values_and_gradients_equal_the_dense_ones(x64, use):
-    params = sparse_params()
-    ours, theirs = (jax.value_and_grad(f)(params) for f in (use, lambda p: use(dense(p))))
+    params, _ = sparse_params(), guide_action()  # built outside jit
+    ours, theirs = (jax.jit(jax.value_and_grad(f))(params) for f in (use, lambda p: use(dense(p))))
     assert relative_error(ours, theirs) < 1e-9
 
 

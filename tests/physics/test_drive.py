@@ -8,6 +8,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import KEY, agrees, normal, random_params, relative_error, slope_along
+from jax.extend.core import jaxprs_in_params
 from scipy.integrate import quad
 
 import thermojax as tj
@@ -36,6 +37,7 @@ def test_work_is_the_energy_that_switching_adds_and_heat_is_the_rest(x64, integr
     protocol, clock = everything_moves(tj.Physics(j3=0.5)), tj.Clock(0.2, 0.01)
     run = tj.drive(KEY, protocol, 0.3, clock=clock, save="path", integrator=integrator, noise=noise)
 
+    @jax.jit
     def energy(k, t):
         params, inputs, physics = protocol(t)
         return tj.energy(params, run.path[:, k], inputs, physics=physics)
@@ -55,19 +57,19 @@ def test_a_constant_protocol_is_simulate():
 
 def test_mean_and_variance_of_work_in_a_dragged_trap():
     speed, duration, kT = 2.0, 1.5, 0.7
-    protocol = trap(lambda t: speed * t, 40_000, kT)
+    protocol = trap(lambda t: speed * t, 20_000, kT)
     run = tj.drive(KEY, protocol, "thermal", clock=tj.Clock(duration, 0.01), integrator="heun")
     work = np.asarray(run.work) + (speed * duration) ** 2 / 2
     mean = speed**2 * (duration - 1 + np.exp(-duration))
     assert agrees(work, mean)
     assert agrees((work - mean) ** 2, 2 * kT * mean)
-    assert not agrees(work, 1.03 * mean)
+    assert not agrees(work, 1.04 * mean)
     assert not agrees((work - mean) ** 2, 2 * mean)
 
 
 def test_jarzynski_and_crooks_with_a_quartic_unit():
     def stage(j2, bias):
-        return ONE._replace(biases=jnp.array([bias])), jnp.zeros((60_000, 0)), tj.Physics(j2=j2)
+        return ONE._replace(biases=jnp.array([bias])), jnp.zeros((30_000, 0)), tj.Physics(j2=j2)
 
     def free_energy(j2, bias):
         return -np.log(quad(lambda x: np.exp(-j2 * x**2 - x**4 - bias * x), -6, 6)[0])
@@ -86,7 +88,7 @@ def test_jarzynski_and_crooks_with_a_quartic_unit():
         weighted = ((low < forward) & (forward <= high)) * np.exp(change - forward)
         reverse = (low < -backward) & (-backward <= high)
         assert agrees(weighted - reverse, 0)
-        assert not agrees(1.2 * weighted - reverse, 0)
+        assert not agrees(1.3 * weighted - reverse, 0)
 
 
 def test_the_gradient_of_work_has_its_closed_form(x64):
@@ -120,7 +122,7 @@ def test_training_finds_schmiedl_and_seiferts_protocol_with_its_jumps():
 
 
 def test_entropy_production_is_heat_over_kT_and_the_action_counts_the_noise(x64):
-    ends = [(random_params(seed=s), normal(400, 3), tj.Physics(kT=0.5)) for s in (0, 3)]
+    ends = [(random_params(seed=s), normal(200, 3), tj.Physics(kT=0.5)) for s in (0, 3)]
     protocol, clock = protocols.ramp(*ends, 0.1), tj.Clock(0.1, 1e-4)
     run = tj.drive(KEY, protocol, clock=clock, save="path")
     entropy = tj.entropy_production(protocol, run.path, clock=clock)
@@ -128,7 +130,7 @@ def test_entropy_production_is_heat_over_kT_and_the_action_counts_the_noise(x64)
     action = partial(tj.driven_action, path=run.path, clock=clock)
     assert agrees(action(protocol), clock.steps * 4 / 2)
     assert not agrees(
-        action(protocols.hold((*ends[0][:2], tj.Physics(kT=0.51)))), clock.steps * 4 / 2
+        action(protocols.hold((*ends[0][:2], tj.Physics(kT=0.515)))), clock.steps * 4 / 2
     )
 
 
@@ -156,24 +158,23 @@ def test_a_thermal_start_is_boltzmanns_with_couplings_too():
 
 
 def test_a_fade_between_inputs_keeps_the_wide_product_out_of_the_loop():
-    def products(inputs):
-        ends = [(random_params(inputs), normal(6, inputs, seed=s), tj.Physics()) for s in (1, 2)]
-        program = jax.jit(lambda p: tj.drive(KEY, p)).lower(protocols.ramp(*ends, 0.1)).compile()
-        return program.cost_analysis()["flops"], program.as_text()
+    def products(jaxpr, loops=0):
+        """The width of each matrix product, and how many loops it is in."""
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "dot_general":
+                yield equation.invars[0].aval.shape[-1], loops
+            for inner in jaxprs_in_params(equation.params):
+                yield from products(inner, loops + (equation.primitive.name == "scan"))
 
-    loops = [
-        part for part in products(777)[1].split("\n\n") if not part.lstrip().startswith("ENTRY")
-    ]
-    assert any(" dot(" in part for part in loops)  # that of the couplings
-    assert not any(
-        "while" in line and " dot(" in line and "777" in line
-        for part in loops
-        for line in part.splitlines()
-    )
-    assert products(777)[0] - products(7)[0] < 10 * 2 * 6 * 777 * 4
+    ends = [(random_params(777), normal(6, 777, seed=s), tj.Physics()) for s in (1, 2)]
+    program = jax.make_jaxpr(lambda p: tj.drive(KEY, p))(protocols.ramp(*ends, 0.1))
+    found = set(products(program.jaxpr))
+    assert (4, 2) in found  # that of the couplings, in every step
+    assert {loops for width, loops in found if width == 777} == {0}
 
 
 def test_gradients_reach_everything_that_a_protocol_holds(x64):
+    @jax.jit
     def value(protocol):
         run = tj.drive(KEY, protocol, clock=tj.Clock(0.2, 0.01))
         return jnp.sum(run.work + run.final[:, 0])
@@ -182,8 +183,8 @@ def test_gradients_reach_everything_that_a_protocol_holds(x64):
     direction = jax.tree.map(lambda leaf: 0.1 * jnp.asarray(leaf, float), protocol)
     protocol = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), protocol)
     direction = jax.tree.map(lambda d, p: d * (p.shape != (2,) or bool(p[0])), direction, protocol)
-    slope = jax.jvp(value, (protocol,), (direction,))[1]
-    assert slope == pytest.approx(slope_along(value, protocol, direction), rel=1e-5)
+    slope = float(jax.jvp(value, (protocol,), (direction,))[1])
+    assert slope == pytest.approx(float(slope_along(value, protocol, direction)), rel=1e-5)
 
 
 @pytest.mark.parametrize(

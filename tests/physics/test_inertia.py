@@ -44,10 +44,11 @@ def test_pathwise_gradients_pass_through_inertia(x64):
         tj.training.squared_error, tj.Physics(mass=0.03), heat_weight=0.1
     )
     params, direction, batch = random_params(), random_params(seed=5), (normal(6, 3), normal(6, 2))
-    gradient = objective(KEY, params, batch)[1]
-    slope = sum(jnp.vdot(g, d) for g, d in zip(gradient, direction, strict=True))
+    call = jax.jit(lambda p: objective(KEY, p, batch))
+    gradient = call(params)[1]
+    slope = sum(np.vdot(g, d) for g, d in zip(gradient, direction, strict=True))
     assert slope == pytest.approx(
-        slope_along(lambda p: objective(KEY, p, batch)[0], params, direction), rel=1e-6
+        float(slope_along(lambda p: call(p)[0], params, direction)), rel=1e-6
     )
 
 

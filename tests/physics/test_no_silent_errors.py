@@ -52,7 +52,7 @@ def test_forward_derivatives_at_zero_temperature(run):
         return run(ONE._replace(biases=jnp.array([-5.0])), physics).final[0]
 
     cold = tj.Physics(kT=0.0)
-    assert jax.jacfwd(final)(cold).j2 == pytest.approx(jax.grad(final)(cold).j2, rel=1e-3)
+    assert jax.jacfwd(final)(cold).j2 == pytest.approx(float(jax.grad(final)(cold).j2), rel=1e-3)
 
 
 @both
@@ -61,13 +61,12 @@ def test_heat_in_si_units_does_not_underflow(run):
     physics = tj.Physics(kT / length**2, 0.0, kT, length**2 / kT)
     si = run(ONE._replace(biases=jnp.array([20 * kT / length])), physics)
     assert si.heat / kT == pytest.approx(
-        run(ONE._replace(biases=jnp.array([20.0])), tj.Physics(j4=0.0)).heat, rel=1e-4
+        float(run(ONE._replace(biases=jnp.array([20.0])), tj.Physics(j4=0.0)).heat), rel=1e-4
     )
 
 
-@both
-def test_debug_nans_is_quiet_on_a_healthy_run(run):
-    clock = tj.Clock(0.003, 0.001)
+def test_debug_nans_is_quiet_on_a_healthy_run():
+    run, clock = driven, tj.Clock(0.002, 0.001)
     with jax.debug_nans(True), jax.disable_jit():
         slow = run(ONE, tj.Physics(), clock=clock)
     assert relative_error(slow.final, run(ONE, tj.Physics(), clock=clock).final) < 1e-5

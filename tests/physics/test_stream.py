@@ -23,7 +23,7 @@ def test_a_stream_is_one_long_driven_run(x64, mass):
         tj.drive(KEY, protocol, clock=tj.Clock(t), save=[t - 0.4, t - 0.2, t]) for t in (1.2, 0.6)
     )
     np.testing.assert_allclose(run.final, whole.path, atol=1e-9)
-    assert run.work.sum() == pytest.approx(whole.work - half.work, rel=1e-6)
+    assert float(run.work.sum()) == pytest.approx(float(whole.work - half.work), rel=1e-6)
 
 
 def test_steady_work_of_switching_a_linear_unit():

@@ -35,7 +35,9 @@ def add_model(parser: argparse.ArgumentParser, about: str = _MODEL_HELP) -> None
 
 def open_model(source: str, dt: float | None = None) -> Computer:
     published = Path(source).suffix.lower() == ".dat"
-    computer: Computer | Generator = hardware.read_parameters_dat(source) if published else storage.load(source)
+    computer: Computer | Generator = (
+        hardware.read_parameters_dat(source) if published else storage.load(source)
+    )
     if isinstance(computer, Generator):
         raise ValueError(f"{source} is a generator, which takes no data: use thermojax generate")
     return computer if dt is None else replace(computer, clock=Clock(computer.clock.duration, dt))

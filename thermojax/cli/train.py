@@ -150,7 +150,8 @@ def _draw(
     figures.save(out / "learning.png", figures.learning_curve(trained.history, batch_size))
     if computer.readout:
         figures.save(
-            out / "parity.png", figures.parity(scored.answers, np.asarray(computer.predict(key, scored.inputs)))
+            out / "parity.png",
+            figures.parity(scored.answers, np.asarray(computer.predict(key, scored.inputs))),
         )
     else:
         figures.save(out / "confusion.png", figures.confusion(metrics))

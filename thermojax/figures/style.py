@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from jaxtyping import PyTree
 
 import matplotlib as mpl
+from jaxtyping import PyTree
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -28,7 +28,9 @@ _STYLE: PyTree = {
 
 
 @contextmanager
-def canvas(width: float, height: float, *grid: int, **options: PyTree) -> Iterator[tuple[Figure, PyTree]]:
+def canvas(
+    width: float, height: float, *grid: int, **options: PyTree
+) -> Iterator[tuple[Figure, PyTree]]:
     """A figure, sized in inches, and its `subplots(*grid, **options)`, in the house style."""
     with mpl.rc_context(_STYLE):
         figure = Figure((width, height), layout="constrained")

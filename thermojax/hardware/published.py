@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from thermojax import files
-from thermojax.physics import couplings
 from thermojax.computer import Computer
 from thermojax.data.dataset import MNIST_SHAPE, Schema
 from thermojax.data.preprocessing import Preprocessing
+from thermojax.physics import couplings
 from thermojax.physics.bonds import Bonds
 from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Params, constants
@@ -54,7 +54,9 @@ def read_parameters_dat(path: files.PathLike) -> Computer:
         raise ValueError(f"{path} has {len(values):,} numbers; a parameters.dat has {_COUNT:,}")
     if not np.isfinite(values).all():
         raise ValueError(f"{path}: number {np.argmin(np.isfinite(values)) + 1} is NaN or infinite")
-    params = Params(*(jnp.asarray(np.append(values, 0)[np.asarray(where)]) for where in _positions()))
+    params = Params(
+        *(jnp.asarray(np.append(values, 0)[np.asarray(where)]) for where in _positions())
+    )
     schema = Schema(_PIXELS, tuple("0123456789"), MNIST_SHAPE)
     origin = {"method": "imported", "source": Path(path).name}
     return Computer(params, _OUTPUTS, preprocessing=_PREPROCESSING, schema=schema, training=origin)

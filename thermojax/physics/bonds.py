@@ -64,7 +64,9 @@ class Bonds:
     graph: Graph
     strengths: Shaped[Array, " bonds"]
 
-    def __init__(self, pairs: ArrayLike, strengths: ArrayLike, *, inputs: int | None = None) -> None:
+    def __init__(
+        self, pairs: ArrayLike, strengths: ArrayLike, *, inputs: int | None = None
+    ) -> None:
         self.graph, self.strengths = Graph(pairs, inputs), jnp.asarray(strengths)
         if self.strengths.shape != (len(self.pairs),):
             raise ValueError(

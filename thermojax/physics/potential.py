@@ -180,7 +180,9 @@ def aligned(physics: Physics, x: Array) -> Physics:
         return jnp.expand_dims(leaf, range(x.ndim - 1)) if jnp.shape(leaf) == x.shape[-1:] else leaf
 
     leaves, structure = jax.tree.flatten(physics, lambda node: node is physics.potential)
-    return jax.tree.unflatten(structure, [a if a is physics.potential else align(a) for a in leaves])
+    return jax.tree.unflatten(
+        structure, [a if a is physics.potential else align(a) for a in leaves]
+    )
 
 
 def input_field(params: Params, inputs: Float[Array, "... inputs"]) -> States:

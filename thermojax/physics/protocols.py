@@ -44,7 +44,9 @@ def ramp(start: PyTree, end: PyTree, duration: Number) -> Curve:
     return piecewise([0.0, duration], [start, end])
 
 
-def piecewise(times: ArrayLike | Sequence[Number], values: Sequence[PyTree] | Array | np.ndarray) -> Curve:
+def piecewise(
+    times: ArrayLike | Sequence[Number], values: Sequence[PyTree] | Array | np.ndarray
+) -> Curve:
     """Straight lines through `values` at `times`, and level outside them.
 
     `values` is a sequence of pytrees, or an array with a row for each time. A time that is given

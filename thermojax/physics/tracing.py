@@ -16,7 +16,6 @@ from thermojax.physics.potential import Landscape, Params, Physics
 from thermojax.physics.trees import STATIC, cast, working_dtype
 
 Protocol = Callable[[Array], tuple[Params, Array, Physics]]
-_NEEDS_NUMBERS = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class TracedProtocol:
             raise TypeError(f"a protocol is a function of time, not a {type(protocol).__name__}")
         try:
             return cls._trace(protocol)
-        except _NEEDS_NUMBERS:
+        except (TypeError, jax.errors.NonConcreteBooleanIndexError):  # as `if t < 1` raises
             values = [_read(protocol, t) for t in times.tolist()]
             return cls._trace(protocols.piecewise(times, values), protocol)
 

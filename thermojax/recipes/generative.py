@@ -149,7 +149,10 @@ class _Drawing:
             )
         code_cost = jnp.sum(mean**2 + jnp.exp(2 * log_deviation) - 2 * log_deviation - 1) / 2
         specks = jnp.sum(jnp.where(real < 0.02, error, 0))  # a square would overlook faint ones
-        loss = ((jnp.sum(error**2) + _SPECK_WEIGHT * specks) * 784 / real.shape[1] + recipe.code_weight * code_cost) / count
+        loss = (
+            (jnp.sum(error**2) + _SPECK_WEIGHT * specks) * 784 / real.shape[1]
+            + recipe.code_weight * code_cost
+        ) / count
         loss += recipe.likeness_weight * likeness + recipe.spread_weight * spread
         if self.classes:
             misread = optax.softmax_cross_entropy_with_integer_labels(seen[-1][count:], labels)
@@ -312,6 +315,4 @@ def _built(
             Stage(Params(-_FIELD * weights, uncoupled_units, -_FIELD * offsets), clock=_CLOCK)
         )
     std = 255 * math.exp(-model.log_span)
-    return Generator(
-        tuple(stages), Preprocessing(-float(model.black) * std, std), shape, names
-    )
+    return Generator(tuple(stages), Preprocessing(-float(model.black) * std, std), shape, names)

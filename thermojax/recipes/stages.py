@@ -6,20 +6,19 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 import numpy as np
 import optax
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import Json, PathLike, to_json
 from thermojax.metrics import evaluate
-from thermojax.physics.stability import DivergenceError
 from thermojax.physics.clock import Clock
 from thermojax.physics.shapes import Key, Number, Scalar
+from thermojax.physics.stability import DivergenceError
 from thermojax.training.kernel import KernelTeacher
 from thermojax.training.teacher import Teacher
 
@@ -47,7 +46,9 @@ def cosine(peak: float, steps: int) -> optax.Schedule:
 def _warm_cosine(peak: Number, warm_up: Number, steps: Number, count: Number) -> Scalar:
     """optax's `warmup_cosine_decay_schedule`, which cannot take its lengths as traced values."""
     done = jnp.clip((count - warm_up) / (steps - warm_up), 0, 1)
-    return peak * jnp.where(count < warm_up, count / jnp.maximum(warm_up, 1), (1 + jnp.cos(jnp.pi * done)) / 2)
+    return peak * jnp.where(
+        count < warm_up, count / jnp.maximum(warm_up, 1), (1 + jnp.cos(jnp.pi * done)) / 2
+    )
 
 
 def stage(name: str, checkpoints: PathLike | None, progress: bool) -> dict[str, PyTree]:
@@ -65,7 +66,9 @@ def finished(
     key: Key, computer: Computer, dataset: Dataset, method: str, recipe: PyTree
 ) -> Computer:
     """The computer with a record of its training, and its heat on a sample of the rows."""
-    sample = dataset[np.random.default_rng(0).permutation(max(len(dataset), 1000))[:1000] % len(dataset)]
+    sample = dataset[
+        np.random.default_rng(0).permutation(max(len(dataset), 1000))[:1000] % len(dataset)
+    ]
     computer, scores = _with_stable_step(key, computer, sample)
     record = {"method": method, "rows": len(dataset), "heat": scores["heat"]["mean"]}
     record |= {"work": scores["work"]["mean"], "recipe": record_of(recipe)}
@@ -85,7 +88,9 @@ def _with_stable_step(key: Key, computer: Computer, sample: Dataset) -> tuple[Co
             if (divisor := 4 * divisor) > 100:
                 error.params = computer.params
                 raise
-            computer = dataclasses.replace(computer, clock=Clock(clock.duration, clock.dt / divisor))
+            computer = dataclasses.replace(
+                computer, clock=Clock(clock.duration, clock.dt / divisor)
+            )
     if divisor > 1:
         warnings.warn(
             f"the trained computer is too stiff for dt = {clock.dt:g}, so its clock now has "

@@ -97,7 +97,11 @@ def fit(
     problem = _checked_problem(params, objective, transform, data, mask)
     order_key, key = jax.random.split(key)
     seed = np.asarray(jax.random.key_data(order_key)).tolist()
-    order = Order(seed, len(jax.tree.leaves(problem.data)[0]), None if balance is None else np.asarray(balance))
+    order = Order(
+        seed,
+        len(jax.tree.leaves(problem.data)[0]),
+        None if balance is None else np.asarray(balance),
+    )
 
     problem = problem._replace(data=jax.tree.map(_padded, problem.data))
 
@@ -112,7 +116,9 @@ def fit(
 
     in_python = isinstance(objective, MayBeUntraceable) and not objective.traceable
     advance = step.advance_in_python if in_python else step.advance
-    update = step.Update(_as_pytree(optimizer.update), isinstance(optimizer, optax.GradientTransformationExtraArgs))
+    update = step.Update(
+        _as_pytree(optimizer.update), isinstance(optimizer, optax.GradientTransformationExtraArgs)
+    )
     rates = None if batch_size > 1 or mesh else online.plain_rates(optimizer, trained, problem)
     with tqdm(desc=progress, total=steps, initial=state.step, disable=not progress) as bar:
         while (done := state.step) < steps:
@@ -120,7 +126,9 @@ def fit(
             rows = order.take(done * batch_size, every * batch_size).reshape(every, batch_size)
             if rates is None:
                 rows = np.pad(rows, ((0, -every % 64), (0, 0)))  # so runs share a compiled program
-                now = advance(key, done, count, rows, state.params, state.optimizer, problem, update, mesh)
+                now = advance(
+                    key, done, count, rows, state.params, state.optimizer, problem, update, mesh
+                )
             else:
                 now = online.advance(count, rows, state.params, problem, rates)
                 now = now._replace(optimizer_state=state.optimizer)

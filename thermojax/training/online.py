@@ -14,8 +14,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from thermojax.physics.bonds import Bonds
-from thermojax.physics.couplings import matmul
-from thermojax.physics.couplings import values
+from thermojax.physics.couplings import matmul, values
 from thermojax.physics.potential import Params, input_field
 from thermojax.training.action import GuideAction
 from thermojax.training.step import Problem, Progress, Rows
@@ -43,7 +42,12 @@ def plain_rates(
     rng, rates = np.random.default_rng(0), []
     for size in (1e-12, 1.0, 1e12):
         gradient, point = (
-            Params(*(jnp.asarray(size * rng.normal(size=a.shape), a.dtype) for a in map(values, params)))
+            Params(
+                *(
+                    jnp.asarray(size * rng.normal(size=a.shape), a.dtype)
+                    for a in jax.tree.leaves(params)
+                )
+            )
             for _ in range(2)
         )
         try:

@@ -69,8 +69,19 @@ def coupling_optimizer(
         blur: The width of the blur, in pixels.
     """
     rows = np.asarray(inputs)
-    rate = Partial(learning_rate) if callable(learning_rate) and not isinstance(learning_rate, Partial) else learning_rate
-    numbers = rate, rows.mean(axis=0, dtype=float), input_gain(rows), coupling_rate, bias_rate, weight_decay
+    rate = (
+        Partial(learning_rate)
+        if callable(learning_rate) and not isinstance(learning_rate, Partial)
+        else learning_rate
+    )
+    numbers = (
+        rate,
+        rows.mean(axis=0, dtype=float),
+        input_gain(rows),
+        coupling_rate,
+        bias_rate,
+        weight_decay,
+    )
     update = _Update(numbers, image_shape and tuple(image_shape), blur)
     return optax.GradientTransformationExtraArgs(_chain(*numbers, image_shape, blur).init, update)
 
@@ -84,7 +95,9 @@ class _Update:
     image_shape: tuple[int, ...] | None = field(metadata=STATIC)
     blur: float = field(metadata=STATIC)
 
-    def __call__(self, updates: PyTree, state: PyTree, params: PyTree = None, **extras: PyTree) -> PyTree:
+    def __call__(
+        self, updates: PyTree, state: PyTree, params: PyTree = None, **extras: PyTree
+    ) -> PyTree:
         chain = _chain(*self.numbers, image_shape=self.image_shape, blur=self.blur)  # type: ignore[misc]
         return chain.update(updates, state, params, **extras)
 
