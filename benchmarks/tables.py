@@ -54,7 +54,7 @@ def main() -> None:
     own = {path.stem: tj.data.load(path, label="last") for path in args.files}
     for name, table in list((own or tables()).items())[: 1 if args.quick else None]:
         held_out, methods = (0.2, ("pathwise",)) if own else (0.4, ("pathwise", "action"))
-        seeds = range(10, 11 if args.quick or len(table) > 10_000 else 13)
+        seeds = range(10, 11 if args.quick else 11 + (len(table) < 10_000) + (len(table) < 2000))
         splits = [scores(table, seed, held_out, methods) for seed in seeds]
         means = {column: float(np.mean([each[column] for each in splits])) for column in splits[0]}
         rows.append({"table": name, "rows": len(table), "columns": table.schema.inputs} | means)

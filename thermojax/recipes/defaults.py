@@ -51,7 +51,7 @@ def default_recipe(
     stream, longer = stream or bool(start and start.fade), _clock_length(start)
     # The work of a slow change falls with its speed, so a long period affords stronger fields.
     recipe = smooth_recipe(dataset, heat_budget * (max(longer, 1) if stream else 1))
-    if recipe.blur == 0 and len(dataset) >= _SHARP_ROWS:
+    if isinstance(recipe.augment, InputNoise) and len(dataset) >= _SHARP_ROWS:
         recipe = _sharpened(recipe, dataset)
     # A long clock needs more coarse steps, and in a short one couplings have less time to act.
     steps = round(recipe.coarse_steps * max(longer, 1) ** 0.25)
@@ -78,17 +78,19 @@ def _sharpened(recipe: PathwiseRecipe, dataset: Dataset) -> PathwiseRecipe:
     """With enough rows, a table's boundaries can be learned as sharp as they are."""
     rows, taught = len(dataset), len(dataset) <= _KERNEL_ROWS
     batch_size = 128 if taught else 256
-    examples = batch_size * min(max(rows, 1500), 6000)
-    jitter = min(_noise(dataset).deviation, 0.4)
+    examples = batch_size * min(max(3 * rows, 1500), 4500 if taught else 6000)
+    jitter = round(0.6 * min(_noise(dataset).deviation, 0.5), 3)
     return replace(
         recipe,
         epochs=max(examples / rows, recipe.epochs),
         batch_size=batch_size,
-        learning_rate=recipe.learning_rate * (batch_size / recipe.batch_size) ** 0.5,
+        learning_rate=recipe.learning_rate * 1.75 * (256 / recipe.batch_size) ** 0.5,
+        coupling_rate=recipe.coupling_rate * 5 / 3,
         weight_decay=0.003,
-        augment=InputNoise(jitter if taught else jitter / 2),
+        scale=8.0,
+        augment=InputNoise(jitter),
         teacher=KernelRecipe() if taught else None,
-        teacher_temperature=0.1,
+        teacher_temperature=0.04,
     )
 
 

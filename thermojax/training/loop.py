@@ -174,7 +174,7 @@ def _checked_problem(
 
 
 def _padded(rows: jax.Array) -> jax.Array:
-    """Small tables get one length, and so share a compiled program. No batch takes the extra rows."""
+    """Small tables get one length, and so share a compiled program. No batch takes the rest."""
     small = len(rows) < 1024 and rows[0].size <= 256
     return jnp.asarray(np.resize(np.asarray(rows), (1024, *rows.shape[1:]))) if small else rows
 
