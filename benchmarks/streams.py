@@ -24,7 +24,7 @@ def score(computer: tj.Computer, test: Dataset, start: str = "stream") -> Row:
 def short_run(train: Dataset, period: float, budget: float) -> tj.Computer:
     start = recipes.untrained(train, clock=tj.Clock(period))
     recipe = recipes.default_recipe(train, heat_budget=budget, start=start, stream=True)
-    return recipes.train(jax.random.key(0), train, replace(recipe, epochs=4), start=start).computer
+    return recipes.train(jax.random.key(0), train, replace(recipe, epochs=3), start=start).computer
 
 
 def main() -> None:
@@ -43,8 +43,8 @@ def main() -> None:
     ]
     starts = [
         {"computer": name, "start": start} | score(tj.load(name), test, start)
-        for name in ("mnist-best", "mnist-low-heat", "mnist-paper")
-        for start in ("zero", "thermal", "stream")
+        for name in ("mnist-best", "mnist-low-heat")
+        for start in ("zero", "uncoupled", "thermal", "stream")
     ]
     with figures.canvas(6.2, 3.8) as (figure, ax):
         for period in periods:

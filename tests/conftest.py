@@ -26,6 +26,21 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+QUICK = (
+    *("test_tables.py", "test_columns.py", "test_pictures.py", "test_storage.py"),
+    *("test_saved_times_are_rows", "test_the_cipher_gives", "test_energy_and_action_are"),
+    *("test_a_constant_protocol", "test_the_gradient_of_work", "test_a_cold_oscillator"),
+    *("test_a_bad_pair", "test_an_online_step", "test_a_frozen_checkpoint", "test_a_perfect_chip"),
+    *("test_the_layer_is", "test_round_trip_and_the_work", "test_masked_couplings_take"),
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in QUICK):
+            item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def no_public_mirrors(request):

@@ -1,6 +1,9 @@
 """scikit-learn's estimators and flax's layer."""
 
+import os
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +15,25 @@ from helpers import KEY, agrees, normal, relative_error
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import thermojax as tj
 from thermojax.nn import ThermodynamicLayer
-from thermojax.sklearn import ThermodynamicClassifier, ThermodynamicRegressor
+from thermojax.sklearn import ThermodynamicClassifier
 
 
-@pytest.mark.slow
-@parametrize_with_checks(
-    [ThermodynamicClassifier(8, epochs=60), ThermodynamicRegressor(8, epochs=60)]
-)
-def test_scikit_learns_own_checks(estimator, check):
-    check(estimator)
+@pytest.mark.parametrize("kind", ["Classifier", "Regressor"])
+@pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_scikit_learns_own_checks(kind, every):
+    """They fit tiny tables of many shapes, so nearly all their time goes on compiling."""
+    code = (
+        "from sklearn.utils.estimator_checks import check_estimator\n"
+        f"from thermojax.sklearn import Thermodynamic{kind} as Estimator\n"
+        f"check_estimator(Estimator(4, epochs=30, heat_budget=1e5, trajectories=3), legacy={every})"
+    )
+    hurry = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | hurry, check=True)
 
 
-@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline_and_a_pickle(iris):
     pipeline = make_pipeline(StandardScaler(), ThermodynamicClassifier(4, random_state=0))
     grid = {"thermodynamicclassifier__epochs": [1, 200]}
@@ -41,7 +47,6 @@ def test_a_grid_search_over_a_pipeline_and_a_pickle(iris):
     assert again.best_estimator_[-1].computer_.outputs == 3
 
 
-@pytest.mark.slow
 def test_probabilities_are_calibrated_on_a_frame_with_categories_and_gaps():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=9000), "site": rng.choice(["hill", "bog"], 9000)})

@@ -60,7 +60,6 @@ def test_mix_ups_say_what_to_do(iris):
             call()
 
 
-@pytest.mark.slow
 def test_without_labels_the_recipe_draws_both_kinds_of_picture():
     pictures = np.zeros((400, 5, 6), np.uint8)
     pictures[:200, :, :3] = pictures[200:, :, 3:] = 255

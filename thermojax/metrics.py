@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import Json
 from thermojax.physics.clock import Clock
 from thermojax.physics.couplings import project
+from thermojax.physics.potential import energy
 from thermojax.physics.shapes import Key
-from thermojax.physics.simulate import Run
+from thermojax.physics.simulate import Run, simulate
 from thermojax.physics.stepping import Driven
 from thermojax.physics.stream import SWITCH
 
@@ -23,6 +25,8 @@ _ALWAYS_LEFT_OUT = "reading the outputs, and the sources that drive the inputs"
 COUNTED = {
     "zero": "switching the input on at x = 0, and off after the answer. It leaves out the reset "
     f"to x = 0, {_ALWAYS_LEFT_OUT}",
+    "uncoupled": "switching the couplings, biases and input on around thermal units, and off after "
+    f"the answer. It leaves out the wait for equilibrium to return, {_ALWAYS_LEFT_OUT}",
     "thermal": "switching the input on in equilibrium, and off after the answer. It leaves out "
     f"the wait for equilibrium to return, {_ALWAYS_LEFT_OUT}",
     "stream": f"all the work of changing the input in a steady stream. "
@@ -60,8 +64,9 @@ def evaluate(
 ) -> Json:
     """Score a computer whose outputs are averaged over `trajectories` runs of each row.
 
-    `start` is how each answer begins: at `"zero"`; in `"thermal"` equilibrium with the input off;
-    or where the last answer left off in a `"stream"` of the shuffled rows. The default is what the
+    `start` is how each answer begins: at `"zero"`; in equilibrium, either `"uncoupled"` and unbiased
+    or `"thermal"` with only the input off; or where the last answer left off in a `"stream"` of
+    the shuffled rows. The default is what the
     computer was built for. A computer with no fade of its own switches its input at once.
 
     `options` go to `simulate`, or for a stream to `stream`. The result holds only JSON values,
@@ -130,6 +135,19 @@ def _measure(
     """Outputs, and heat and work in kT."""
     computer = replace(computer, fade=computer.fade or SWITCH if start == "stream" else None)
     inputs = jnp.asarray(computer.inputs(dataset.inputs))
+    bare = jax.tree.map(jnp.zeros_like, computer.params)
+    physics = options.get("physics", computer.physics)
+    if start == "uncoupled":
+        rest = simulate(
+            jax.random.fold_in(key, 3),
+            bare,
+            inputs,
+            physics=physics,
+            x0="thermal",
+            save=[0.0],
+            clock=Clock(*[computer.clock.dt] * 2),
+        )
+        options = {"x0": cast(jax.Array, rest.path)[:, 0], **options}
     if start == "thermal" or "x0" in options:
         options = {"x0": "thermal", **options, "save": [0.0]}
     field = project(inputs, computer.params.input_couplings, len(computer.params.biases))
@@ -138,6 +156,13 @@ def _measure(
         if isinstance(run, Driven):
             return run.work
         before = run.path[:, 0] if "x0" in options and run.path is not None else 0
+        if start == "uncoupled":
+            on, off = (
+                energy(computer.params, x, inputs, physics=physics)
+                - energy(bare, x, inputs, physics=physics)
+                for x in (before, run.final)
+            )
+            return on - off
         return jnp.sum(field * (before - run.final), axis=1)
 
     parts = [
@@ -145,18 +170,18 @@ def _measure(
         for run in computer.runs(key, inputs, trajectories, **options)
     ]
     outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))
-    kT = float(options.get("physics", computer.physics).kT) or 1
+    kT = float(physics.kT) or 1
     return outputs, heats.astype(float) / kT, works.astype(float) / kT
 
 
-def _summary(energy: Float[np.ndarray, "runs rows"], start: str) -> Json:
+def _summary(values: Float[np.ndarray, "runs rows"], start: str) -> Json:
     statistics = "mean", "std", "min", "median", "max"
-    summary: Json = {name: float(getattr(np, name)(energy)) for name in statistics}
-    samples = energy.mean(axis=0) if energy.shape[1] > 1 else energy[:, 0]
+    summary: Json = {name: float(getattr(np, name)(values)) for name in statistics}
+    samples = values.mean(axis=0) if values.shape[1] > 1 else values[:, 0]
     if start == "stream" and len(samples) >= 100:  # neighbours in a stream share an input
         samples = samples[: len(samples) // 10 * 10].reshape(-1, 10).mean(axis=1)
     error = float(samples.std(ddof=1) / len(samples) ** 0.5) if len(samples) > 1 else None
-    return summary | {"standard_error": error, "per_answer": float(energy.sum(axis=0).mean())}
+    return summary | {"standard_error": error, "per_answer": float(values.sum(axis=0).mean())}
 
 
 def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Computer:

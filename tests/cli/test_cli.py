@@ -13,8 +13,6 @@ from PIL import Image
 
 import thermojax as tj
 
-pytestmark = pytest.mark.slow
-
 
 def test_train_writes_a_good_computer_and_evaluate_scores_it(run, table, command):
     assert {"computer.npz", "metrics.json", "learning.png", "confusion.png"} <= {

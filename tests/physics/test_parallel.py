@@ -3,10 +3,7 @@ import socket
 import subprocess
 import sys
 
-import pytest
 from helpers import ROOT
-
-pytestmark = pytest.mark.slow
 
 
 def run_workers(*argument_lists):

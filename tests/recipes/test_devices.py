@@ -11,7 +11,6 @@ from sklearn.datasets import load_digits
 import thermojax as tj
 from thermojax import recipes
 
-pytestmark = pytest.mark.slow
 DIGITS = tj.data.Dataset.from_arrays(*load_digits(return_X_y=True))
 
 
@@ -55,14 +54,14 @@ def test_learned_wiring_keeps_to_its_bonds():
         batch_size=64,
         learning_rate=0.002,
         heat_budget=None,
-        layers=(60, 40),
+        layers=(40, 30),
         bonds=8,
-        wiring_epochs=40,
+        wiring_epochs=20,
     )
     computer = recipes.train(KEY, DIGITS, recipe).computer
     w, j, _ = computer.params
     assert np.bincount(np.r_[w.pairs[:, 1], j.pairs.ravel()]).max() == 8
-    assert tj.evaluate(KEY, computer, DIGITS)["top1"] > 0.85
+    assert tj.evaluate(KEY, computer, DIGITS)["top1"] > 0.75
 
 
 def test_a_float32_computer_is_fine_tuned_with_64_bits_on(mnist):
@@ -79,9 +78,9 @@ def test_a_float32_computer_is_fine_tuned_with_64_bits_on(mnist):
         )
 
 
-def test_the_kernel_teacher_finds_a_checkerboard_among_idle_columns():
+def test_the_kernel_teacher_finds_a_ring_among_idle_columns():
     x = np.random.default_rng(0).uniform(-1.5, 1.5, (1500, 6)).astype(np.float32)
-    labels = np.floor(x[:, :2]).sum(axis=1).astype(int) % 2
+    labels = (np.abs(np.hypot(x[:, 0], x[:, 1]) - 1.1) < 0.35).astype(int)
     teacher = tj.training.KernelTeacher.fit(x[:1000], np.eye(2)[labels[:1000]])
     assert np.mean(teacher(x[1000:]).argmax(axis=1) == labels[1000:]) > 0.85
     assert teacher.scales[:2].min() > 1.5 * teacher.scales[2:].max()

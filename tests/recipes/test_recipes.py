@@ -14,8 +14,6 @@ import thermojax as tj
 from thermojax import recipes
 from thermojax.data import Dataset
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.mark.parametrize("method", ["pathwise", "action"])
 def test_defaults_come_near_logistic_regression_on_columns_of_any_scale(method):

@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--trajectories", type=common.count, default=1, metavar="N", help=about)
     add = parser.add_mutually_exclusive_group().add_argument
     about = (
-        "how each answer begins: at x = 0, in equilibrium, or where the last left off (as trained)"
+        "how each answer begins: at x = 0, in equilibrium with all or only the input off, "
+        "or where the last left off (as trained)"
     )
     add("--start", choices=tuple(COUNTED), help=about)
     add("--stream", dest="start", action="store_const", const="stream", help="--start stream")

@@ -15,6 +15,7 @@ from thermojax.physics.shapes import Key, Number, Scalar
 from thermojax.training import Pathwise
 
 _LOWEST, _AIM, _HIGHEST = 0.92, 0.955, 0.985  # of the budget, leaving room for other rows' heat
+_PLENTY = 5000.0  # kT. A computer that uses a tenth of such a budget is not held back by it.
 
 
 @jax.tree_util.register_dataclass
@@ -34,19 +35,27 @@ class Budgeted(Pathwise):
 
 def correction(
     key: Key, coarse: Budgeted, own: Pathwise, params: Params, sample: PyTree
-) -> Budgeted | None:
-    """The objective that brings the heat on the `own` clock to the budget, if one is needed."""
+) -> tuple[Budgeted, float] | None:
+    """The objective that brings the heat on the `own` clock to the budget, if one is needed.
+
+    With it comes the factor by which the heat must change.
+    """
     budget = float(coarse.heat_budget)  # type: ignore[arg-type]
-    (loss, seen), (_, real) = (_loss_and_heat(each, key, params, sample) for each in (coarse, own))
-    if not 0 < real < jnp.inf or _LOWEST <= real / budget <= _HIGHEST:
+    least, real = _loss_and_heat(own, key, params, sample)
+    idle = real < 0.1 * budget and (least < 0.1 or budget > _PLENTY)
+    if idle or not jnp.isfinite(real) or _LOWEST <= real / budget <= _HIGHEST:
         return None
+    loss, seen = _loss_and_heat(coarse, key, params, sample)
+    # Units that only warm up from x = 0 take heat in, so a weak computer's may be negative.
+    change = _AIM * budget / max(float(real), budget / 20)
     if real < budget and seen < 0.7 * budget:  # the penalty was idle: would stronger fields help?
-        growth = min(float(_AIM * budget / real) ** 0.6, 2)
+        growth = min(change**0.6, 4)
         w, b = jax.tree.map(lambda a: growth * a, (params.input_couplings, params.biases))
         stronger = _loss_and_heat(coarse, key, Params(w, params.couplings, b), sample)[0]
         if not stronger < min(0.9 * loss, loss - 0.03):
             return None
-    return replace(coarse, from_both_sides=True, heat_budget=_AIM * budget * float(seen / real))
+    aim = change * seen if real > budget / 2 else _AIM * budget + seen - real
+    return replace(coarse, from_both_sides=True, heat_budget=float(aim)), change
 
 
 @jax.jit

@@ -49,8 +49,12 @@ def default_recipe(
     if method == "action":
         return _action(dataset, len(start.params.biases) - start.outputs if start else hidden)
     stream, longer = stream or bool(start and start.fade), _clock_length(start)
-    # The work of a slow change falls with its speed, so a long period affords stronger fields.
-    recipe = smooth_recipe(dataset, heat_budget * (max(longer, 1) if stream else 1))
+    # A stream does far less work than a reset costs in heat, and the less the slower it is. So a
+    # small budget affords it the fields of a larger one.
+    afforded = (
+        math.sqrt(heat_budget * max(longer, 1) * 1e4) if stream and heat_budget > 0 else heat_budget
+    )
+    recipe = smooth_recipe(dataset, afforded)
     if isinstance(recipe.augment, InputNoise) and len(dataset) >= _SHARP_ROWS:
         recipe = _sharpened(recipe, dataset)
     # A long clock needs more coarse steps, and in a short one couplings have less time to act.
@@ -78,7 +82,7 @@ def _sharpened(recipe: PathwiseRecipe, dataset: Dataset) -> PathwiseRecipe:
     """With enough rows, a table's boundaries can be learned as sharp as they are."""
     rows, taught = len(dataset), len(dataset) <= _KERNEL_ROWS
     batch_size = 128 if taught else 256
-    examples = batch_size * min(max(3 * rows, 1500), 4500 if taught else 6000)
+    examples = batch_size * min(3 * rows, 4500 if taught else 6000)
     jitter = round(0.6 * min(_noise(dataset).deviation, 0.5), 3)
     return replace(
         recipe,

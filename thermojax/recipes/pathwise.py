@@ -39,6 +39,8 @@ from thermojax.training import (
 )
 from thermojax.training.optimizer import typical_length
 
+_SAFE_RATE = 0.02
+
 
 def train_pathwise(
     key: Key,
@@ -116,7 +118,10 @@ def train_pathwise(
         if not (aim := correction(each, coarse, scored, as_built(), (inputs[rows], targets[rows]))):
             break
         epochs = max(recipe.epochs / 10, 150 * recipe.batch_size / len(inputs))
-        params = go_on(f"budget{attempt + 1}", each, aim, epochs, rate / 4)
+        objective, change = aim
+        # A long way needs long steps, though none so long that training would diverge.
+        step = min(rate / 4 * max(change, 1 / change) ** 1.5, max(rate, _SAFE_RATE))
+        params = go_on(f"budget{attempt + 1}", each, objective, epochs, step)
     computer = replace(computer, params=reduction.restore(as_built()))
     return Trained(finished(key, computer, dataset, "pathwise", recipe), history, teacher)
 
