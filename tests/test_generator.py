@@ -60,13 +60,13 @@ def test_mix_ups_say_what_to_do(iris):
             call()
 
 
-def test_without_labels_the_recipe_draws_both_kinds_of_picture():
+def test_without_labels_the_recipe_draws_two_kinds_of_picture_in_proportion():
     pictures = np.zeros((400, 5, 6), np.uint8)
-    pictures[:200, :, :3] = pictures[200:, :, 3:] = 255
-    recipe = tj.recipes.GeneratorRecipe(latent=4, hidden=(32,), epochs=300, learning_rate=5e-3)
+    pictures[:280, :, :3] = pictures[280:, :, 3:] = 255
+    recipe = tj.recipes.GeneratorRecipe(latent=4, hidden=(32,), epochs=200, learning_rate=5e-3)
     generator = tj.recipes.train_generator(KEY, Dataset.from_arrays(pictures), recipe).generator
     drawn = generator.generate(jax.random.key(1), 400).images
     contrast = drawn[:, :, :3].mean(axis=(1, 2)) - drawn[:, :, 3:].mean(axis=(1, 2))
     assert np.mean(np.abs(contrast) > 200) > 0.8
-    assert agrees(contrast > 0, 0.5)
-    assert not agrees(contrast > 0, 0.75)
+    assert agrees(contrast > 0, 0.7)
+    assert not agrees(contrast > 0, 0.5)

@@ -1,7 +1,6 @@
 """A trained computer, with all that it takes to go from raw data to an answer."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
@@ -107,7 +106,7 @@ class Computer:
             self.schema.image_shape
             and fractions
             and not self.schema.own_scale
-            and np.min(self.preprocessing.mean) > 1
+            and np.asarray(self.preprocessing.mean).min() > 1
         ):
             raise ValueError("these pixels lie between 0 and 1, but the computer takes 0 to 255")
         return self.preprocessing(raw)
@@ -127,23 +126,17 @@ class Computer:
             raise ValueError("a stream has no x0: use replace(computer, fade=None) to reset it")
         return stream(key, self.params, inputs, **{"fade": self.fade, **options})
 
-    def runs(
-        self, key: Key, inputs: ArrayLike, trajectories: int, **options: PyTree
-    ) -> Iterator[Run | Driven]:
-        """Independent runs of inputs that are already preprocessed, one at a time."""
-        if trajectories < 1:
-            raise ValueError(f"trajectories must be at least 1, not {trajectories}")
-        inputs = jnp.asarray(inputs)
-        return (self._run(each, inputs, options) for each in jax.random.split(key, trajectories))
-
     def sample(
         self, key: Key, raw: ArrayLike, trajectories: int = 1, **options: PyTree
     ) -> tuple[
         Float[np.ndarray, "trajectories ... outputs"], Float[np.ndarray, "trajectories ..."]
     ]:
         """The outputs and the heat of several runs."""
-        outputs, heat = [], []
-        for run in self.runs(key, self.inputs(raw), trajectories, **options):
+        if trajectories < 1:
+            raise ValueError(f"trajectories must be at least 1, not {trajectories}")
+        inputs, outputs, heat = jnp.asarray(self.inputs(raw)), [], []
+        for each in jax.random.split(key, trajectories):
+            run = self._run(each, inputs, options)
             outputs.append(np.asarray(run.final)[..., -self.outputs :].copy())
             heat.append(run.heat)
         return np.stack(outputs), np.stack(heat)

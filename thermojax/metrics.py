@@ -14,10 +14,9 @@ from thermojax.computer import Computer, check_computer
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import Json
 from thermojax.physics.clock import Clock
-from thermojax.physics.couplings import project
-from thermojax.physics.potential import energy
-from thermojax.physics.shapes import Key
-from thermojax.physics.simulate import Run, simulate
+from thermojax.physics.potential import Landscape, Params, Physics
+from thermojax.physics.shapes import Batch, Inputs, Key
+from thermojax.physics.simulate import simulate
 from thermojax.physics.stepping import Driven
 from thermojax.physics.stream import SWITCH
 
@@ -64,10 +63,10 @@ def evaluate(
 ) -> Json:
     """Score a computer whose outputs are averaged over `trajectories` runs of each row.
 
-    `start` is how each answer begins: at `"zero"`; in equilibrium, either `"uncoupled"` and unbiased
-    or `"thermal"` with only the input off; or where the last answer left off in a `"stream"` of
-    the shuffled rows. The default is what the
-    computer was built for. A computer with no fade of its own switches its input at once.
+    `start` is how each answer begins: at `"zero"`; in equilibrium, either `"uncoupled"` and
+    unbiased, or `"thermal"` with only the input off; or where the last answer left off, in a
+    `"stream"` of the shuffled rows. The default is what the computer was built for. A computer
+    with no fade of its own switches its input at once.
 
     `options` go to `simulate`, or for a stream to `stream`. The result holds only JSON values,
     with accuracies as fractions:
@@ -135,43 +134,50 @@ def _measure(
     """Outputs, and heat and work in kT."""
     computer = replace(computer, fade=computer.fade or SWITCH if start == "stream" else None)
     inputs = jnp.asarray(computer.inputs(dataset.inputs))
-    bare = jax.tree.map(jnp.zeros_like, computer.params)
-    physics = options.get("physics", computer.physics)
-    if start == "uncoupled":
-        rest = simulate(
-            jax.random.fold_in(key, 3),
-            bare,
-            inputs,
-            physics=physics,
-            x0="thermal",
-            save=[0.0],
-            clock=Clock(*[computer.clock.dt] * 2),
-        )
-        options = {"x0": cast(jax.Array, rest.path)[:, 0], **options}
-    if start == "thermal" or "x0" in options:
+    physics, params = options.get("physics", computer.physics), computer.params
+    if trajectories < 1:
+        raise ValueError(f"trajectories must be at least 1, not {trajectories}")
+    if start in ("thermal", "uncoupled") or "x0" in options:
         options = {"x0": "thermal", **options, "save": [0.0]}
-    field = project(inputs, computer.params.input_couplings, len(computer.params.biases))
+    # What is switched for each answer: the input, or all but the units' own potential.
+    switched = jax.tree.map(jnp.zeros_like, params)._replace(input_couplings=params.input_couplings)
+    switched = params if start == "uncoupled" else switched
 
-    def work(run: Run | Driven) -> jax.Array:
-        if isinstance(run, Driven):
-            return run.work
-        before = run.path[:, 0] if "x0" in options and run.path is not None else 0
+    def one(key: Key) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        own = options
         if start == "uncoupled":
-            on, off = (
-                energy(computer.params, x, inputs, physics=physics)
-                - energy(bare, x, inputs, physics=physics)
-                for x in (before, run.final)
-            )
-            return on - off
-        return jnp.sum(field * (before - run.final), axis=1)
+            own = options | {
+                "x0": _free_units(jax.random.fold_in(key, 3), computer, physics, len(inputs))
+            }
+        run = computer._run(key, inputs, own)
+        if isinstance(run, Driven):
+            work = run.work
+        else:
+            before = run.path[:, 0] if "x0" in own and run.path is not None else 0 * run.final
+            work = _switching_work(switched, inputs, before, run.final)
+        return np.array(run.final[:, -computer.outputs :]), np.asarray(run.heat), np.asarray(work)
 
-    parts = [
-        (np.array(run.final[:, -computer.outputs :]), run.heat, work(run))
-        for run in computer.runs(key, inputs, trajectories, **options)
-    ]
+    parts = map(one, jax.random.split(key, trajectories))
     outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))
     kT = float(physics.kT) or 1
     return outputs, heats.astype(float) / kT, works.astype(float) / kT
+
+
+def _free_units(key: Key, computer: Computer, physics: Physics, rows: int) -> Batch:
+    """Positions in equilibrium with every coupling and bias off."""
+    bare = jax.tree.map(jnp.zeros_like, computer.params)
+    inputs, instant = jnp.zeros((rows, computer.schema.inputs)), Clock(*[computer.clock.dt] * 2)
+    run = simulate(key, bare, inputs, physics=physics, clock=instant, x0="thermal", save=[0.0])
+    return cast(Batch, run.path)[:, 0]
+
+
+@jax.jit
+def _switching_work(
+    switched: Params, inputs: Inputs, before: Batch, after: Batch
+) -> Float[jax.Array, " batch"]:
+    """Of switching these parameters on with the units at `before`, and off at `after`."""
+    terms = Landscape.of(switched, jnp.asarray(inputs), Physics(j2=0.0, j4=0.0))
+    return terms.energy(before) - terms.energy(after)
 
 
 def _summary(values: Float[np.ndarray, "runs rows"], start: str) -> Json:

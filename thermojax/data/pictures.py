@@ -159,7 +159,7 @@ def _open(path: PathLike, longest: int, mode: str = "RGBA") -> UInt8[np.ndarray,
     if picture.mode.startswith(("I", "F")):  # more than 8 bits, which a plain conversion would clip
         samples = np.asarray(picture, np.float32)
         # Writing is stretched to its own range. Other pictures must stay comparable to each other.
-        white = max(samples.max(), 255) if mode == "LA" or picture.mode == "F" else 65535
+        white = max(float(samples.max()), 255.0) if mode == "LA" or picture.mode == "F" else 65535
         white = 1 if picture.mode == "F" and samples.max() <= 1 else white
         picture = Image.fromarray((255 * samples / white).clip(0, 255).astype(np.uint8))
     picture = picture.convert("RGBA").convert(mode)

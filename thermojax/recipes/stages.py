@@ -17,7 +17,7 @@ from thermojax.data.dataset import Dataset
 from thermojax.files import Json, PathLike, to_json
 from thermojax.metrics import evaluate
 from thermojax.physics.clock import Clock
-from thermojax.physics.shapes import Key, Number, Scalar
+from thermojax.physics.shapes import Key, Number
 from thermojax.physics.stability import DivergenceError
 from thermojax.training.kernel import KernelTeacher
 from thermojax.training.teacher import Teacher
@@ -43,7 +43,7 @@ def cosine(peak: float, steps: int) -> optax.Schedule:
     return Partial(_warm_cosine, peak, steps // 30, steps)
 
 
-def _warm_cosine(peak: Number, warm_up: Number, steps: Number, count: Number) -> Scalar:
+def _warm_cosine(peak: Number, warm_up: Number, steps: Number, count: Number) -> Number:
     """optax's `warmup_cosine_decay_schedule`, which cannot take its lengths as traced values."""
     done = jnp.clip((count - warm_up) / (steps - warm_up), 0, 1)
     return peak * jnp.where(

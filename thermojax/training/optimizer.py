@@ -178,7 +178,7 @@ def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
     bonds = free.couplings
     if not (bonds is None or isinstance(bonds, Bonds)):
         ones = bonds.astype(p.biases.dtype)  # XLA takes seconds to compile a boolean transpose
-        bonds = symmetric(ones, len(ones)) + jnp.eye(len(ones), dtype=ones.dtype) > 0
+        bonds = jnp.asarray(symmetric(ones, len(ones))) + jnp.eye(len(ones), dtype=ones.dtype) > 0
     w, j = (
         with_values(array, keep(values(array), getattr(allowed, "strengths", allowed)))
         for array, allowed in ((p.input_couplings, free.input_couplings), (p.couplings, bonds))
