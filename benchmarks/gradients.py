@@ -79,10 +79,7 @@ def by_hand(
 def online(digits: int) -> list[Row]:
     """The paper's whole online run from cold: tables, compilation and shuffling included."""
     data, start = examples(min(digits, 60_000), 74), tj.Params.zeros(784, 74)
-    objectives = {
-        name: partial(GuideAction.build, data[1], gradient=name)
-        for name in ("compressed", "autodiff")
-    } | {"autodiff, by hand": lambda: by_hand}
+    objectives = {"compressed": partial(GuideAction.build, data[1]), "by hand": lambda: by_hand}
     times, results = {}, {}
     for name, build in objectives.items():
         jax.clear_caches()
@@ -92,7 +89,7 @@ def online(digits: int) -> list[Row]:
     return [
         {"gradient": name, "digits": digits, "seconds": times[name]}
         | {"times the default": times[name] / times["compressed"]}
-        | {"disagreement": disagreement(results[name], results["autodiff"])}
+        | {"disagreement": disagreement(results[name], results["by hand"])}
         for name in objectives
     ]
 

@@ -2,7 +2,7 @@
 
 The error is the bias of mnist-best's outputs on four digits: of their means, relative to the
 means' size, or of their variances, whichever is the worse. Each is a root mean square, with the
-sampling variance subtracted. The time is that of 10,000 trajectories.
+sampling variance subtracted. The time is that of 10,000 trajectories, from their input fields.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from thermojax import figures
 
 Method = Callable[..., jax.Array]  # (key, steps=) -> final states
 Moments = list[tuple[np.ndarray, np.ndarray]]  # means and variances, each with its own variance
-STEPS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
+STEPS = (14, 20, 28, 40, 56, 80, 112, 160, 224)
 GOAL = 0.01
 
 
