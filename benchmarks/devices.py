@@ -23,7 +23,7 @@ DEVICES = {
 
 def main() -> None:
     args, (training, scoring) = arguments(__doc__), jax.random.split(jax.random.key(0))
-    train, held = tj.data.Dataset.from_arrays(*load_digits(return_X_y=True)).split(0.4)
+    train, held = tj.data.Dataset.from_arrays(*load_digits(return_X_y=True)).split(0.75)
     rows: list[Row] = []
     for name, device in list(DEVICES.items())[: 1 if args.quick else None]:
         computer = recipes.train(training, train, start=recipes.untrained(train, **device)).computer
@@ -35,7 +35,7 @@ def main() -> None:
                 "heat, kT": result["heat"]["mean"],
             }
         )
-    report(args.out, "devices", {"one trajectory, on 40% held out": rows})
+    report(args.out, "devices", {"one trajectory, on 75% held out": rows})
 
 
 if __name__ == "__main__":

@@ -52,10 +52,11 @@ def main() -> None:
     run = objective.generate(keys[1], params, 60, save=times)
     pictures, heat = np.asarray(run.path[..., :VISIBLE]), np.asarray(run.heat) / 0.1
     likeness = np.corrcoef(pictures[:, -1], digits)[:-3, -3:]
-    print(
-        f"nearest to the 0, 1 and 2: {np.bincount(likeness.argmax(axis=1), minlength=3).tolist()}"
-    )
-    print(f"median correlation with that digit: {np.median(likeness.max(axis=1)):.2f}")
+    nearest = np.abs(likeness).argmax(axis=1)
+    closeness = likeness[np.arange(len(nearest)), nearest]
+    print(f"nearest to the 0, 1 and 2: {np.bincount(nearest, minlength=3).tolist()}")
+    print(f"median size of the correlation with that digit: {np.median(np.abs(closeness)):.2f}")
+    print(f"drawn as its negative: {np.mean(closeness < 0):.0%}")
     print(f"heat: {heat.mean():,.0f} kT a picture, leaving out the work of switching the couplings")
 
     fields = -np.asarray(params.couplings[:VISIBLE, VISIBLE:]).T[:24]

@@ -73,3 +73,14 @@ def test_the_standard_error_of_one_rows_heat_comes_from_its_trajectories(iris):
     computer = tj.Computer(random_params(4), 3, schema=iris.schema)
     heat = tj.evaluate(KEY, computer, iris[:1], trajectories=50)["heat"]
     assert heat["standard_error"] == pytest.approx(heat["std"] / 49**0.5)
+
+
+def test_work_is_the_heat_and_what_a_cycle_leaves_in_the_units(iris):
+    """With no force at all, nothing is switched. From zero, the bare units keep U(x)."""
+    computer = tj.Computer(random_params(4), 4)
+    rows = tj.data.Dataset.from_arrays(iris.inputs, iris.targets)
+    result, x = tj.evaluate(KEY, computer, rows), computer.sample(KEY, rows.inputs)[0]
+    kept = np.sum(x**2 + x**4, axis=-1).mean()
+    assert result["work"]["mean"] - result["heat"]["mean"] == pytest.approx(kept, rel=1e-4)
+    blank = tj.Computer(tj.Params.zeros(4, 3), 3)
+    assert tj.evaluate(KEY, blank, rows, start="uncoupled")["work"]["max"] == 0

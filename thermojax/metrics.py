@@ -22,8 +22,8 @@ from thermojax.physics.stream import SWITCH
 
 _ALWAYS_LEFT_OUT = "reading the outputs, and the sources that drive the inputs"
 COUNTED = {
-    "zero": "switching the input on at x = 0, and off after the answer. It leaves out the reset "
-    f"to x = 0, {_ALWAYS_LEFT_OUT}",
+    "zero": "switching the couplings, biases and input on at x = 0, and off after the answer. It "
+    f"leaves out the reset to x = 0, {_ALWAYS_LEFT_OUT}",
     "uncoupled": "switching the couplings, biases and input on around thermal units, and off after "
     f"the answer. It leaves out the wait for equilibrium to return, {_ALWAYS_LEFT_OUT}",
     "thermal": "switching the input on in equilibrium, and off after the answer. It leaves out "
@@ -141,7 +141,7 @@ def _measure(
         options = {"x0": "thermal", **options, "save": [0.0]}
     # What is switched for each answer: the input, or all but the units' own potential.
     switched = jax.tree.map(jnp.zeros_like, params)._replace(input_couplings=params.input_couplings)
-    switched = params if start == "uncoupled" else switched
+    switched = switched if start == "thermal" else params
 
     def one(key: Key) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         own = options

@@ -5,13 +5,14 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Float, PyTree
 
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
 from thermojax.physics.potential import Params
-from thermojax.physics.shapes import Batch, Inputs, Key
+from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples, prepare
 from thermojax.recipes.reduced import Reduction
 from thermojax.recipes.settings import ActionRecipe
@@ -19,9 +20,12 @@ from thermojax.recipes.stages import Trained, finished, stage, steps_for
 from thermojax.training import GuideAction, Teacher, fit
 from thermojax.training.guide import biases_to_reach
 from thermojax.training.optimizer import input_gain, scale_each
+from thermojax.training.teacher import Features
 
 
-def guide_biases(computer: Computer, teacher: Teacher, inputs: Inputs, scale: float) -> Batch:
+def guide_biases(
+    computer: Computer, teacher: Teacher, inputs: Features, scale: float
+) -> Float[Array, "... units"]:
     """b⁰ = −c·A for preprocessed `inputs`. A regression output's is what ends at the teacher's."""
     if (units := sum(teacher.sizes[1:])) != len(computer.params.biases):
         raise ValueError(f"the teacher has {units} units, which cannot guide {computer}")
