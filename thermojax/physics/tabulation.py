@@ -115,6 +115,9 @@ def _evaluate(equation: JaxprEqn, operands: list[_Value], count: int) -> Sequenc
         return _apply(equation, *operands)
     if equation.primitive.name in ("jit", "pjit"):
         return _interpret(equation.params["jaxpr"], operands, count)
+    mesh = equation.outvars[0].aval.sharding.mesh if equation.outvars else None  # type: ignore[attr-defined]
+    if mesh and (mesh.explicit_axes or mesh.manual_axes):  # its types allow no rearranging
+        return [_Deferred(equation, operands, i) for i in range(len(equation.outvars))]
     small = all(math.prod(out.aval.shape) <= _MOST_TERMS for out in equation.outvars)  # type: ignore[attr-defined]
     if small and all(isinstance(value, _Series) for value in timed):
         axes = [0 if isinstance(value, _Series) else None for value in operands]

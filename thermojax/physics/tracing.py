@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -68,8 +69,18 @@ class TracedProtocol:
         return cls([jnp.asarray(array) for array in traced.consts], program)
 
     def __call__(self, t: Array | float) -> tuple[Params, Array, Physics]:
-        leaves = jax.core.eval_jaxpr(self.program.jaxpr, self.arrays, t)
+        leaves = self._evaluate(self.arrays, t)
         return self.program.structure.unflatten([jnp.asarray(leaf) for leaf in leaves])
+
+    def _evaluate(self, arrays: list[Array], t: Array | float) -> list[Array]:
+        """Operations that were traced under explicit sharding must be replayed under it."""
+        jaxpr, here = self.program.jaxpr, jax.sharding.get_abstract_mesh()
+        shardings = [v.aval.sharding for v in (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars)]  # type: ignore[attr-defined]
+        replay = partial(jax.core.eval_jaxpr, jaxpr)
+        if not (here.auto_axes and any(each.mesh.explicit_axes for each in shardings)):
+            return replay(arrays, t)
+        specs = [each.spec for each in shardings[: len(arrays)]], jax.P()
+        return jax.sharding.explicit_axes(replay, axes=here.auto_axes, in_sharding=specs)(arrays, t)
 
     def shapes(self) -> tuple[Params, PyTree, Physics]:
         """What it returns, with shapes in place of arrays."""
