@@ -1,3 +1,4 @@
+import json
 import os
 
 import jax
@@ -15,6 +16,8 @@ with install_import_hook("thermojax", "shape_checks.checked"):
     import thermojax.nn
     import thermojax.recipes
     import thermojax.sklearn
+
+from helpers import NAMES, write_table  # it imports thermojax, so comes after the hook
 
 settings.register_profile(
     "seeded",
@@ -87,3 +90,30 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def table(iris, tmp_path_factory):
+    rows = [[*row, NAMES[label]] for row, label in zip(iris.inputs, iris.targets, strict=True)]
+    return write_table(tmp_path_factory.mktemp("data") / "iris.csv", [[*"abcd", "kind"], *rows])
+
+
+@pytest.fixture(scope="session")
+def run(table, tmp_path_factory):
+    out = tmp_path_factory.mktemp("run")
+    assert tj.cli.main(["train", str(table), "--out", str(out)]) == 0
+    return out
+
+
+@pytest.fixture
+def command(capsys):
+    def call(*arguments, status=0):
+        try:
+            code = tj.cli.main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return json.loads(out) if "--json" in arguments else err if status else out
+
+    return call

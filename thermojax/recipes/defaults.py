@@ -64,9 +64,8 @@ def default_recipe(
     if not stream:
         return recipe
     settled = round(min(max(1 - 0.6 / longer, 0.4), 0.9), 2)
-    scale = (
-        recipe.scale if dataset.schema.class_names is None else 8.0 if heat_budget > 500 else 12.0
-    )
+    # Against a teacher's soft labels, a larger scale would leave the outputs within the noise.
+    scale = recipe.scale if recipe.teacher else 8.0 if heat_budget > 500 else 12.0
     return replace(as_kind(StreamRecipe, recipe), fade_end=settled, scale=scale, weight_decay=0.005)
 
 

@@ -112,7 +112,7 @@ def train_pathwise(
 
     rows = np.random.default_rng(0).permutation(max(len(inputs), 2000))[:2000] % len(inputs)
     scored = replace(own, integrator="euler" if reduced.physics.mass is None else "baoab")
-    corrections = 0 if recipe.heat_budget is None or began_in_format_1(checkpoints) else 4
+    corrections = 0 if recipe.heat_budget is None or began_in_format_1(checkpoints) else 8
     for attempt in range(corrections):
         each = jax.random.fold_in(fine_key, attempt)
         if not (aim := correction(each, coarse, scored, as_built(), (inputs[rows], targets[rows]))):
