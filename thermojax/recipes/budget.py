@@ -1,7 +1,7 @@
 """Landing just under a heat budget.
 
-Training holds the heat of a coarse clock under the budget, with a soft penalty. The computer's
-own clock may dissipate a good deal less, which gives away accuracy, or a little more.
+Training holds the heat of distorted inputs on a coarse clock under the budget, with a soft
+penalty. The real thing may dissipate a good deal less, which gives away accuracy, or a little more.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from thermojax.physics.potential import Params
 from thermojax.physics.shapes import Key, Number, Scalar
-from thermojax.training import Pathwise
+from thermojax.training import Pathwise, Transform
 
 _LOWEST, _AIM, _HIGHEST = 0.92, 0.955, 0.985  # of the budget, leaving room for other rows' heat
 _PLENTY = 5000.0  # kT. A computer that uses a tenth of such a budget is not held back by it.
@@ -34,7 +34,12 @@ class Budgeted(Pathwise):
 
 
 def correction(
-    key: Key, coarse: Budgeted, own: Pathwise, params: Params, sample: PyTree
+    key: Key,
+    coarse: Budgeted,
+    own: Pathwise,
+    params: Params,
+    sample: PyTree,
+    transform: Transform | None,
 ) -> tuple[Budgeted, float] | None:
     """The objective that brings the heat on the `own` clock to the budget, if one is needed.
 
@@ -45,6 +50,8 @@ def correction(
     idle = real < 0.1 * budget and (least < 0.1 or budget > _PLENTY)
     if idle or not jnp.isfinite(real) or _LOWEST <= real / budget <= _HIGHEST:
         return None
+    if transform:  # training sees distorted inputs, whose heat is another
+        sample = transform(key, jax.tree.map(jnp.asarray, sample))
     loss, seen = _loss_and_heat(coarse, key, params, sample)
     # Units that only warm up from x = 0 take heat in, so a weak computer's may be negative.
     change = _AIM * budget / max(float(real), budget / 20)

@@ -115,7 +115,11 @@ def train_pathwise(
     corrections = 0 if recipe.heat_budget is None or began_in_format_1(checkpoints) else 8
     for attempt in range(corrections):
         each = jax.random.fold_in(fine_key, attempt)
-        if not (aim := correction(each, coarse, scored, as_built(), (inputs[rows], targets[rows]))):
+        if not (
+            aim := correction(
+                each, coarse, scored, as_built(), (inputs[rows], targets[rows]), transform
+            )
+        ):
             break
         epochs = max(recipe.epochs / 10, 150 * recipe.batch_size / len(inputs))
         objective, change = aim
