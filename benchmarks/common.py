@@ -22,12 +22,12 @@ Row = Json
 T = TypeVar("T")
 
 
-def arguments(about: str | None, files: str | None = None) -> argparse.Namespace:
+def arguments(about: str | None, only: str | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=about)
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), metavar="DIR")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
-    if files:
-        parser.add_argument("files", nargs="*", type=Path, help=files)
+    if only:
+        parser.add_argument("only", nargs="*", help=only)
     return parser.parse_args()
 
 

@@ -10,7 +10,7 @@ from common import Row, arguments, race, report
 import thermojax as tj
 
 KEY = jax.random.key(0)
-FADE = ((0, 0), (0.4, 1), (1, 1))
+FADE, LANES, WARM_UP = ((0, 0), (0.4, 1), (1, 1)), 128, 4
 
 
 @jax.jit
@@ -45,17 +45,26 @@ def fading(params: tj.Params, inputs: jax.Array) -> tj.Driven:
     return tj.drive(KEY, tj.protocols.ramp(before, after, 0.08))
 
 
+@jax.jit
+def lane_by_lane(params: tj.Params, inputs: jax.Array) -> tj.Run:
+    """Constant runs with as many rows in each step as a stream has, and as many steps in all."""
+    periods = -(-len(inputs) // LANES) + WARM_UP
+    batches = inputs[jnp.arange(periods * LANES).reshape(periods, LANES) % len(inputs)]
+    return jax.lax.map(partial(tj.simulate, KEY, params), batches)
+
+
 def driven(params: tj.Params, inputs: jax.Array, rounds: int) -> list[Row]:
-    """The stream's time includes its warm-up, which is not counted as steps."""
+    stream = partial(tj.stream, KEY, params, inputs, fade=FADE, lanes=LANES, warm_up=WARM_UP)
     calls = {
-        "simulate": partial(tj.simulate, KEY, params, inputs),
-        "drive, fading between two inputs": partial(fading, params, inputs),
-        "stream": partial(tj.stream, KEY, params, inputs, fade=FADE),
+        "simulate, all rows at once": partial(tj.simulate, KEY, params, inputs),
+        "drive, fading all rows at once": partial(fading, params, inputs),
+        f"simulate, {LANES} rows at a time": partial(lane_by_lane, params, inputs),
+        f"stream, in {LANES} lanes": stream,
     }
-    times = race(calls, rounds)
+    times = list(race(calls, rounds).items())
     return [
-        {"run": name, "seconds": t, "times a constant step": t / times["simulate"]}
-        for name, t in times.items()
+        {"run": name, "seconds": t, "times a constant step as wide": t / times[i // 2 * 2][1]}
+        for i, (name, t) in enumerate(times)
     ]
 
 

@@ -53,7 +53,7 @@ def ladder(
 
 
 def main() -> None:
-    args, computer = arguments(__doc__), tj.load("mnist-best")
+    args, computer = arguments(__doc__, "only the methods whose names hold one of these"), tj.load("mnist-best")
     digits = computer.inputs(tj.data.load("mnist", "test").inputs[:4])
     fields = jnp.tile(digits @ computer.params.input_couplings, (10 if args.quick else 2500, 1))
     case = {"params": computer.params._replace(input_couplings=jnp.eye(74)), "inputs": fields}
@@ -68,6 +68,7 @@ def main() -> None:
     exact = moments(methods["heun, gaussian"], 500, jax.random.split(jax.random.key(1), 16))
     if args.quick:
         methods = {name: methods[name] for name in ("heun, two-point", "diffrax ShARK")}
+    methods = {n: m for n, m in methods.items() if any(w in n for w in args.only or [""])}
     keys = jax.random.split(jax.random.key(0), 6)
     curves = {
         name: ladder(each, exact, keys, (80,) if args.quick else STEPS)

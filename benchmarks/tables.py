@@ -51,7 +51,7 @@ def scores(table: Dataset, seed: int, held_out: float, methods: tuple[str, ...])
 
 def main() -> None:
     args, rows = arguments(__doc__, "your own tables, with the class last, in place of ours"), []
-    own = {path.stem: tj.data.load(path, label="last") for path in args.files}
+    own = {path: tj.data.load(path, label="last") for path in args.only}
     for name, table in list((own or tables()).items())[: 1 if args.quick else None]:
         held_out, methods = (0.2, ("pathwise",)) if own else (0.4, ("pathwise", "action"))
         seeds = range(10, 11 if args.quick else 11 + (len(table) < 10_000) + (len(table) < 2000))

@@ -62,8 +62,9 @@ class Column:
 
     def fitted(self, values: Values) -> "Column":
         """With the fill and the gaps of these rows."""
-        known = values[~np.isnan(values)]
-        fill = float(np.median(known)) if len(known) and self.kind != "category" else self.fill
+        missing = np.isnan(values)
+        known = values[~missing] if missing.any() else values
+        fill = _median(known) if len(known) and self.kind != "category" else self.fill
         return replace(self, fill=fill, gaps=len(known) < len(values))
 
     def encode(self, values: Values) -> list[np.ndarray]:
@@ -72,7 +73,7 @@ class Column:
         if self.kind == "category":
             parts = [values == index for index in range(len(self.categories))]
         else:
-            parts = [np.where(missing, self.fill, values)]
+            parts = [np.where(missing, self.fill, values) if missing.any() else values]
             for period in _CYCLES.get(self.kind, {}).values():
                 angle = 2 * np.pi * (parts[0] % period) / period
                 parts += [np.sin(angle), np.cos(angle)]
@@ -85,6 +86,13 @@ class Column:
             hot = inputs[:, : len(self.categories)]
             values = hot @ np.arange(1.0, len(self.categories) + 1) + UNKNOWN
         return np.where(inputs[:, -1] > 0, np.nan, values) if self.gaps else values
+
+
+def _median(values: Values) -> float:
+    """`np.median`, which selects the two middle values several times more slowly than one."""
+    half = len(values) // 2
+    parted = np.partition(values, half)
+    return float(parted[half] if len(values) % 2 else (parted[:half].max() + parted[half]) / 2)
 
 
 def used(columns: Sequence[Column] | None) -> list[Column]:

@@ -93,7 +93,7 @@ def decimal_mark(table: Table, columns: Sequence[int]) -> str:
     doubtful = None
     for column in columns:
         if (floats := table.floats(column)) is not None:
-            if table.point and np.any(floats % 1 > 0):
+            if table.point and np.any(floats > np.floor(floats)):
                 return table.point
             continue
         cells, codes = table.cells(column)
@@ -125,7 +125,7 @@ def numbers(table: Table, column: int, point: str) -> Values:
                     problem += " (if this row is the header, give --header)"
                 raise table.error(column, codes == index, problem)
         values = np.array(parsed, float)[codes]
-    elif table.point not in (None, point) and (fractional := values % 1 > 0).any():
+    elif table.point not in (None, point) and (fractional := values > np.floor(values)).any():
         raise table.error(
             column,
             fractional,

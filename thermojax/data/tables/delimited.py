@@ -8,7 +8,8 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import IO, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,6 @@ from thermojax.data.tables.table import Table, as_text
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 # Comments, a README's code fence and Excel's "sep=;" hint are no part of the table.
 _ASIDES = re.compile(r'^(```.*|"?sep=.[^\w\n]*|#( [^,;\t\n]*)?)$', re.MULTILINE)
-_IN_MEMORY = 2**24  # bytes. A larger text waits on disk while it is parsed.
 
 
 class _Layout(NamedTuple):
@@ -46,12 +46,13 @@ def read_delimited(
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     try:
         layout = _find_layout(source, text, separator, header, known)
-        with tempfile.SpooledTemporaryFile(_IN_MEMORY) as file:
+        with tempfile.TemporaryDirectory() as folder:  # pandas reads a path on several cores
             skipped = sum(map(len, itertools.islice(_lines(text), layout.sample[0].number - 1)))
-            for start in range(skipped, len(text), 2**20):
-                file.write(text[start : start + 2**20].encode())
+            with (path := Path(folder, "table.csv")).open("wb") as file:
+                for start in range(skipped, len(text), 2**20):
+                    file.write(text[start : start + 2**20].encode())
             del text
-            return _parse(source, file, layout)
+            return _parse(source, path, layout)
     except (csv.Error, pd.errors.ParserError) as error:
         raise ValueError(f"{source} is not a well-formed table: {error}") from error
 
@@ -118,7 +119,7 @@ def _find_layout(
     return _Layout(separator, names, body, width)
 
 
-def _parse(source: str, file: IO[bytes], layout: _Layout) -> Table:
+def _parse(source: str, path: Path, layout: _Layout) -> Table:
     """Let pandas make floats of the columns that plainly are, and keep the rest as text."""
     separator, names, sample, width = layout
     cells = [
@@ -136,11 +137,11 @@ def _parse(source: str, file: IO[bytes], layout: _Layout) -> Table:
 
     def read(floats: set[int]) -> pd.DataFrame:
         nonlocal length
-        file.seek(0)
         try:
             with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
                 return pd.read_csv(
-                    file,
+                    path,
+                    header=None,
                     sep=separator,
                     names=range(length),
                     dtype={i: object for i in range(length) if i not in floats},
