@@ -77,7 +77,7 @@ def by_hand(
 
 
 def online(digits: int) -> list[Row]:
-    """The paper's whole online run from cold: tables, compilation and shuffling included."""
+    """The paper's online run from cold: tables, compilation and shuffling included."""
     data, start = examples(min(digits, 60_000), 74), tj.Params.zeros(784, 74)
     objectives = {"compressed": partial(GuideAction.build, data[1]), "by hand": lambda: by_hand}
     times, results = {}, {}
@@ -115,7 +115,7 @@ def main() -> None:
     sweeps = {name: values[:1] if args.quick else values for name, values in SWEEPS.items()}
     cases = dict.fromkeys(tuple((PAPER | {n: v}).values()) for n in sweeps for v in sweeps[n])
     rows = [row for case in cases for row in compare(*case)]
-    tables = {"one gradient": rows, "online training": online(200 if args.quick else 990_000)}
+    tables = {"one gradient": rows, "online training": online(200 if args.quick else 330_000)}
     report(args.out, "gradients", tables, plot(rows))
 
 

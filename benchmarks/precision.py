@@ -19,7 +19,7 @@ from thermojax import figures
 
 Method = Callable[..., jax.Array]  # (key, steps=) -> final states
 Moments = list[tuple[np.ndarray, np.ndarray]]  # means and variances, each with its own variance
-STEPS = (14, 20, 28, 40, 56, 80, 112, 160, 224)
+STEPS = (56, 80, 112, 160, 224)
 GOAL = 0.01
 
 
@@ -47,7 +47,7 @@ def ladder(
     for count in steps:
         if np.isfinite(method(keys[0], steps=count)).all():
             points.append((count, error(moments(method, count, keys), exact)))
-            if points[-1][1] <= GOAL or points[-1][1] * (count / steps[-1]) ** 2 > 2 * GOAL:
+            if points[-1][1] <= GOAL:
                 break
     return points
 
