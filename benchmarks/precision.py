@@ -53,7 +53,10 @@ def ladder(
 
 
 def main() -> None:
-    args, computer = arguments(__doc__, "only the methods whose names hold one of these"), tj.load("mnist-best")
+    args, computer = (
+        arguments(__doc__, "only the methods whose names hold one of these"),
+        tj.load("mnist-best"),
+    )
     digits = computer.inputs(tj.data.load("mnist", "test").inputs[:4])
     fields = jnp.tile(digits @ computer.params.input_couplings, (10 if args.quick else 2500, 1))
     case = {"params": computer.params._replace(input_couplings=jnp.eye(74)), "inputs": fields}
