@@ -77,18 +77,24 @@ def by_hand(
 
 
 def online(digits: int) -> list[Row]:
-    """The paper's online run from cold: tables, compilation and shuffling included."""
+    """The paper's online run from cold: tables, compilation and shuffling included.
+
+    The short run is timed before and after the long one, in case the machine's speed drifts.
+    """
     data, start = examples(min(digits, 60_000), 74), tj.Params.zeros(784, 74)
     objectives = {"compressed": partial(GuideAction.build, data[1]), "by hand": lambda: by_hand}
-    times, results = {}, {}
-    for name, build in objectives.items():
+    times, results = {name: [] for name in objectives}, {}
+    for name in ("compressed", "by hand", "compressed"):
+        jax.block_until_ready(data)
         jax.clear_caches()
         began = time.perf_counter()
-        params = fit(KEY, start, build(), optax.sgd(1e-5), data, steps=digits, batch_size=1).params
-        times[name], results[name] = time.perf_counter() - began, params
+        objective = objectives[name]()
+        run = fit(KEY, start, objective, optax.sgd(1e-5), data, steps=digits, batch_size=1)
+        times[name].append(time.perf_counter() - began)
+        results[name] = run.params
     return [
-        {"gradient": name, "digits": digits, "seconds": times[name]}
-        | {"times the default": times[name] / times["compressed"]}
+        {"gradient": name, "digits": digits, "seconds": np.round(times[name], 1).tolist()}
+        | {"times the default": np.mean(times[name]) / np.mean(times["compressed"])}
         | {"disagreement": disagreement(results[name], results["by hand"])}
         for name in objectives
     ]
@@ -115,7 +121,7 @@ def main() -> None:
     sweeps = {name: values[:1] if args.quick else values for name, values in SWEEPS.items()}
     cases = dict.fromkeys(tuple((PAPER | {n: v}).values()) for n in sweeps for v in sweeps[n])
     rows = [row for case in cases for row in compare(*case)]
-    tables = {"one gradient": rows, "online training": online(200 if args.quick else 330_000)}
+    tables = {"one gradient": rows, "online training": online(200 if args.quick else 990_000)}
     report(args.out, "gradients", tables, plot(rows))
 
 

@@ -57,14 +57,20 @@ def test_masked_couplings_take_no_part_in_the_orthogonalised_step():
     assert relative_error(noisy, quiet) < 1e-6
 
 
-def test_deferred_online_sgd_equals_the_plain_loop():
-    data = normal(300, 3), 20 * normal(300, 4, seed=2)
-    objective, start = training.GuideAction.build(data[1]), tj.Params.zeros(3, 4)
-    fast, plain = (
-        training.fit(KEY, start, objective, optax.sgd(rate), data, steps=700, batch_size=1).params
-        for rate in (1e-3, optax.linear_schedule(1e-3, 1e-3, 10))  # a schedule is not deferred
+@pytest.mark.parametrize("varied", [False, True])
+def test_deferred_online_sgd_equals_the_plain_loop(x64, varied):
+    physics = tj.Physics(kT=0.7, mobility=[1.0, 0.5, 2.0, 1.0]) if varied else tj.Physics()
+    data, start = (normal(300, 3), 20 * normal(300, 4, seed=2)), random_params()
+    objective = training.GuideAction.build(data[1], physics=physics)
+    mask = tj.Params(True, tj.topology.layered(3, (2, 2)).couplings, True) if varied else None
+    options = {"steps": 700, "batch_size": 1, "report_every": 150, "mask": mask}
+    fast, plain, slower = (
+        training.fit(KEY, start, objective, optax.sgd(rate), data, **options)
+        for rate in (1e-3, lambda _: 1e-3, 0.99e-3)  # a schedule is not deferred
     )
-    assert relative_error(fast, plain) < 1e-5
+    assert relative_error(fast.params, plain.params) < 1e-9
+    assert relative_error(slower.params, plain.params) > 1e-4
+    np.testing.assert_allclose(*([row["loss"] for row in run.history] for run in (fast, plain)))
 
 
 def interrupted(path, optimizer):

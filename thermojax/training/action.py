@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
@@ -117,8 +118,9 @@ class GuideAction:
         self.check(params, inputs, biases)
         if self.table is not None:
             x, offset = self.table.lookup(biases), potential.input_field(params, inputs) - biases
-            loss, r, total = self.residuals(x, offset, symmetric(params.couplings, x.shape[-1]))
-            return _mean(loss, gradient_from(params, r, x, total, inputs), len(inputs))
+            r = self.residuals(x, offset, symmetric(params.couplings, x.shape[-1]))
+            gradient = gradient_from(params, r, x, self.summed(r), inputs)
+            return _mean(self.actions(r).sum(), gradient, len(inputs))
         paths = guide_paths(biases, physics=self.physics, clock=self.clock)
         if self.gradient == "analytic":
             return ObservedAction(self.physics, self.clock)(key, params, (inputs, paths))
@@ -126,18 +128,25 @@ class GuideAction:
             lambda p: action(p, paths, inputs, physics=self.physics, clock=self.clock).mean()
         )(params)
 
-    def residuals(
-        self, x: Coefficients, offset: Batch, couplings: Symmetric
-    ) -> tuple[Scalar, Coefficients, Batch]:
-        """The summed action, r and Σ_k r, with the paths' coefficients `x` in place of their steps.
+    def residuals(self, x: Coefficients, offset: Batch, couplings: Symmetric) -> Coefficients:
+        """r of Eqs. 8-10, with the paths' coefficients `x` in place of their steps.
 
         Student and guide have the same on-site force, which leaves the residual
         μΔt (`offset` + J·x_k), where the offset is W·u + b − b⁰. That is linear in x_k, so it keeps
         its form, and sums of products over k keep their values, in any orthonormal basis of time.
         """
-        root = self.clock.steps**0.5  # a constant's coefficient on the first basis function
-        constant = (jnp.arange(x.shape[1]) == 0)[None, :, None]
-        excess = neighbour_field(x, couplings) + jnp.where(constant, root * offset[:, None], 0)
-        physics = aligned(self.physics, x)
-        r = excess * (physics.mobility * self.clock.dt / (2 * physics.noise_kT))
-        return jnp.sum(r * excess) / 2, r, root * r[:, 0]
+        constant = (np.arange(x.shape[1]) == 0)[None, :, None]
+        shift = jnp.where(constant, self.clock.steps**0.5 * offset[:, None], 0)
+        return (neighbour_field(x, couplings) + shift) * self._weight(x)
+
+    def summed(self, r: Coefficients) -> Batch:
+        """Σ_k r over the steps. Only the first basis function, 1/√K, has a sum."""
+        return self.clock.steps**0.5 * r[:, 0]
+
+    def actions(self, r: Coefficients) -> Float[Array, " batch"]:
+        """The action of each path."""
+        return jnp.sum(r * (r / self._weight(r)), axis=(1, 2)) / 2
+
+    def _weight(self, like: Coefficients) -> Array:
+        physics = aligned(self.physics, like)
+        return jnp.asarray(physics.mobility * self.clock.dt / (2 * physics.noise_kT))

@@ -6,6 +6,9 @@ So a block of digits takes its fields from the old W in one product, corrects th
 overlaps, and updates W once at its end. The result is the same, to rounding.
 """
 
+from dataclasses import replace
+from functools import partial, reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +17,13 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from thermojax.physics.bonds import Bonds
-from thermojax.physics.couplings import matmul, values
+from thermojax.physics.couplings import matmul
 from thermojax.physics.potential import Params, input_field
 from thermojax.training.action import GuideAction
 from thermojax.training.step import Problem, Progress, Rows
 
-_BLOCK = 32
+_BLOCK = 16  # few enough that XLA keeps its products on one core
+_VECTOR = 16  # the units are padded to a multiple of this, so that loops have no ragged ends
 
 
 def plain_rates(
@@ -39,68 +43,83 @@ def plain_rates(
         return None
     if any(extra is not None for extra in extras):
         return None
-    rng, rates = np.random.default_rng(0), []
+    rng, ratios = np.random.default_rng(0), []
+
+    def random(size: float) -> PyTree:
+        return jax.tree.map(lambda a: (size * rng.normal(size=a.shape)).astype(a.dtype), params)
+
     for size in (1e-12, 1.0, 1e12):
-        gradient, point = (
-            Params(
-                *(
-                    jnp.asarray(size * rng.normal(size=a.shape), a.dtype)
-                    for a in jax.tree.leaves(params)
-                )
-            )
-            for _ in range(2)
-        )
+        gradient = random(size)
         try:
-            updates = optimizer.update(gradient, state, point)[0]
+            updates = optimizer.update(gradient, state, random(size))[0]
         except TypeError:  # it needs the loss
             return None
-        rates.append([np.ravel(u / g) for u, g in zip(updates, gradient, strict=True)])  # type: ignore[operator, arg-type, misc]
-    ratios = [np.concatenate(each) for each in zip(*rates, strict=True)]
-    if all(np.allclose(each, each[0], rtol=1e-6, atol=0) for each in ratios):
-        return jnp.array([np.median(each) for each in ratios])
+        ratios.append(jax.tree.leaves(jax.tree.map(np.divide, updates, gradient)))
+    rates = [np.ravel(each) for each in zip(*ratios, strict=True)]
+    if all(each.size and np.allclose(each, each[0], rtol=1e-6, atol=0) for each in rates):
+        return jnp.asarray(np.array([np.median(each) for each in rates]))
     return None
 
 
-@jax.jit
+def _outer_products(a: Float[Array, "few m"], b: Float[Array, "few n"]) -> Float[Array, "m n"]:
+    """aᵀb, written out so that it fuses with its use. A product of so few rows is slower."""
+    columns, rows = jax.lax.optimization_barrier((a.T, b))
+    return reduce(jnp.add, (columns[:, k, None] * rows[k] for k in range(len(b))))
+
+
+# Handing half of a digit's work to a second CPU core takes longer than doing it.
+@partial(jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
 def advance(
     count: int | Array, rows: Rows, params: Params, problem: Problem, rates: Float[Array, "3"]
 ) -> Progress:
     """`count` updates of one row each."""
     objective: GuideAction = problem.objective  # type: ignore[assignment]
-    dtype, blocks = params.biases.dtype, -(-len(rows) // _BLOCK)
+    (units,), dtype, blocks = params.biases.shape, params.biases.dtype, -(-len(rows) // _BLOCK)
     order = jnp.pad(rows[:, 0], (0, blocks * _BLOCK - len(rows))).reshape(blocks, _BLOCK)
-    free = problem.mask.couplings | problem.mask.couplings.T
     input_rate, coupling_rate, bias_rate = rates.astype(dtype)
-    upper = jnp.triu(values(params.couplings), 1)
+
+    def padded(array: Array, axes: int = 1) -> Array:
+        return jnp.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, -units % _VECTOR)] * axes)
+
+    free = padded(problem.mask.couplings | problem.mask.couplings.T, 2)
+    mobility = padded(jnp.broadcast_to(objective.physics.mobility, units))
+    wide = replace(objective, physics=replace(objective.physics, mobility=mobility))
 
     def block(n: Array, now: Progress) -> Progress:
         inputs, guides = (array[order[n]].astype(dtype) for array in problem.data)
         objective.check(params, inputs, guides)
-        paths = objective.table.lookup(guides).astype(dtype)  # type: ignore[union-attr]
-        offsets = input_field(now.params, inputs) - guides
+        paths = padded(objective.table.lookup(guides).astype(dtype))  # type: ignore[union-attr]
+        offsets = input_field(now.params, inputs) - padded(guides)
         overlaps = input_rate * matmul(inputs, inputs.T) + bias_rate  # a bias's input is 1
 
-        def digit(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            couplings, totals, losses = carry
-            offset = offsets[i] + jnp.sum(overlaps[i][:, None] * totals, axis=0)
+        def digit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            couplings, earlier = carry
+            offset = offsets[i] + jnp.sum(overlaps[i][:, None] * wide.summed(earlier), axis=0)
             x = paths[i]
-            loss, r, total = objective.residuals(x[None], offset[None], couplings)
-            change = matmul(jnp.concatenate([r[0], x]).T, jnp.concatenate([x, r[0]]))
-            couplings += jnp.where(free, coupling_rate * change, 0).astype(dtype)
-            return couplings, totals.at[i].set(total[0].astype(dtype)), losses.at[i].set(loss)
+            r = wide.residuals(x[None], offset[None], couplings)[0].astype(dtype)
+            change = _outer_products(jnp.concatenate([r, x]), jnp.concatenate([x, r]))
+            couplings += jnp.where(free, coupling_rate * change, 0)
+            return couplings, jax.lax.dynamic_update_index_in_dim(earlier, r, i, 0)
 
-        start = now.params.couplings, jnp.zeros_like(guides), now.losses[n]
-        couplings, totals, losses = jax.lax.fori_loop(
-            0, jnp.minimum(count - n * _BLOCK, _BLOCK), digit, start
-        )
+        # A digit's arithmetic is so slight that each operation's overhead counts. Hence the
+        # unsigned index, which needs no test of its sign, and the losses left until afterwards.
+        digits = jnp.minimum(count - n * _BLOCK, _BLOCK).astype(jnp.uint32)
+        start = now.params.couplings, jnp.zeros_like(paths)
+        couplings, r = jax.lax.fori_loop(np.uint32(0), digits, digit, start)
+        totals, losses = wide.summed(r), objective.actions(r[..., :units])
         moved = Params(
-            now.params.input_couplings + input_rate * matmul(inputs.T, totals),  # type: ignore[operator]
+            now.params.input_couplings + _outer_products(inputs, input_rate * totals),
             couplings,
             now.params.biases + bias_rate * totals.sum(axis=0),
         )
         return Progress(moved, None, now.losses.at[n].set(losses))
 
-    start = Progress(params._replace(couplings=upper + upper.T), None, jnp.zeros(order.shape))
-    end = jax.lax.fori_loop(0, -(-count // _BLOCK), block, start)
-    couplings = jnp.where(problem.mask.couplings, end.params.couplings, values(params.couplings))
-    return Progress(end.params._replace(couplings=couplings), None, end.losses.ravel())
+    w, j, b = jax.tree.leaves(params)
+    upper = jnp.triu(j, 1)
+    start = Params(padded(w), padded(upper + upper.T, 2), padded(b))
+    end = jax.lax.fori_loop(
+        0, -(-count // _BLOCK), block, Progress(start, None, jnp.zeros(order.shape))
+    )
+    w, both_ways, b = (array[..., :units] for array in end.params)
+    j = jnp.where(problem.mask.couplings, both_ways[:units], j)
+    return Progress(Params(w, j, b), None, end.losses.ravel())
