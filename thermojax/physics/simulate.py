@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from thermojax.physics import divergence, parallel, potential, stability
+from thermojax.physics.bonds import Bonds
 from thermojax.physics.clock import Clock
 from thermojax.physics.noise import trajectory_seeds
 from thermojax.physics.plan import Plan, Save
@@ -20,8 +21,6 @@ from thermojax.physics.shapes import Batch, Key, Number, Seeds
 from thermojax.physics.start import Start
 from thermojax.physics.stepping import Driven, integrate
 from thermojax.physics.trees import cast, is_concrete, working_dtype
-
-_CHUNK = 2**20  # rows × units in flight on a device: the state stays in cache
 
 
 class Run(NamedTuple):
@@ -137,6 +136,13 @@ def _simulate(
     )
 
 
+def _rows_at_once(units: int, sparse: bool) -> int:
+    """Few enough for the state to stay in cache, and enough to be worth reading the couplings."""
+    if sparse:
+        return max(2**18 // units, 16)
+    return max(2**20 // units, min(1024, 2**24 // units), 1)
+
+
 def _run_rows(
     key: Key, params: Params, inputs: Array, physics: Physics, start: Start, plan: Plan
 ) -> Run:
@@ -151,6 +157,6 @@ def _run_rows(
         run = integrate(seeds, lambda _: constant, x0, v0, plan)
         return Run(run.final, run.heat, run.path)
 
-    limit = max(_CHUNK // units, min(1024, 16 * _CHUNK // units), 1)
+    limit = _rows_at_once(units, isinstance(params.couplings, Bonds))
     run = parallel.map_chunks(chunk, (seeds, landscape.field, x0, v0), limit, plan.mesh)
     return run if inputs.ndim == 2 else jax.tree.map(lambda array: array[0], run)

@@ -87,4 +87,5 @@ def gather_sum(
     """For each unit, Σ weight · rows[:, source] over the bonds whose target it is."""
     columns = jax.lax.optimization_barrier(rows.T)  # with the batch last, a bond moves a vector
     terms = weights[:, None] * columns.at[sources].get(mode="promise_in_bounds")
-    return jax.ops.segment_sum(terms, targets, units, mode="promise_in_bounds").T
+    sums = jax.ops.segment_sum(terms, targets, units, mode="promise_in_bounds")
+    return jax.lax.optimization_barrier(sums).T
