@@ -67,4 +67,10 @@ if __name__ == "__main__":
         assert relative_error(shared, alone) < 1e-5 < 1e-3 < relative_error(params, alone)
         assert len(shared.biases.sharding.device_set) == mesh.size
         assert np.isfinite(shared.biases).all()
+    if not sys.argv[1:]:  # data that is already split: a small table, and a large one online
+        for count, batch_size in ((36, 7), (1026, 1)):
+            data = normal(count, 3), np.resize(biases, (count, 4))
+            split = jax.device_put(data, jax.NamedSharding(mesh, axis))
+            fit = functools.partial(tj.training.fit, *arguments[:4], steps=6, batch_size=batch_size)
+            assert relative_error(*jax.device_get([fit(split).params, fit(data).params])) < 1e-5
     print("agreed on", mesh.size, "devices in", jax.process_count(), "processes")

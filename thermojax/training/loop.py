@@ -175,7 +175,7 @@ def _checked_problem(
 
 def _padded(rows: jax.Array) -> jax.Array:
     """Small tables get one length, and so share a compiled program. No batch takes the rest."""
-    small = len(rows) < 1024 and rows[0].size <= 256
+    small = len(rows) < 1024 and math.prod(rows.shape[1:]) <= 256
     return jnp.asarray(np.resize(np.asarray(rows), (1024, *rows.shape[1:]))) if small else rows
 
 

@@ -18,6 +18,7 @@ from jaxtyping import Float, PyTree
 
 from thermojax.physics.bonds import Bonds
 from thermojax.physics.couplings import matmul
+from thermojax.physics.parallel import leave_sharding_to_compiler
 from thermojax.physics.potential import Params, input_field
 from thermojax.training.action import GuideAction
 from thermojax.training.step import Problem, Progress, Rows
@@ -73,6 +74,12 @@ def advance(
     count: int | Array, rows: Rows, params: Params, problem: Problem, rates: Float[Array, "3"]
 ) -> Progress:
     """`count` updates of one row each."""
+    return leave_sharding_to_compiler(_in_blocks, count, rows, params, problem, rates)
+
+
+def _in_blocks(
+    count: Array, rows: Rows, params: Params, problem: Problem, rates: Float[Array, "3"]
+) -> Progress:
     objective: GuideAction = problem.objective  # type: ignore[assignment]
     (units,), dtype, blocks = params.biases.shape, params.biases.dtype, -(-len(rows) // _BLOCK)
     order = jnp.pad(rows[:, 0], (0, blocks * _BLOCK - len(rows))).reshape(blocks, _BLOCK)
