@@ -12,11 +12,11 @@ import thermojax as tj
 
 
 def test_a_stream_classifier_from_training_to_export(table, tmp_path, command):
-    options = ["--stream", "--period", 0.4, "--hidden", 8]
+    options = ["--stream", "--period", 0.4, "--hidden", 8, "--heat-budget", 100]
     metrics = command("train", table, "--out", tmp_path, *options, "--json")
     assert (metrics["start"], tj.load(tmp_path).clock.duration) == ("stream", 0.4)
-    assert metrics["top1"] > 0.8
-    assert 0 < metrics["work"]["mean"] < 10_000
+    assert metrics["top1"] > 0.85
+    assert 0 < metrics["work"]["mean"] < 100 + 4.5 * metrics["work"]["standard_error"]
     assert "all the work" in command("evaluate", tmp_path, table)
     assert command("evaluate", tmp_path, table, "--period", 0.01, "--json")["top1"] < 0.8
     rows = list(csv.reader(command("predict", tmp_path, table, "--probabilities").splitlines()))

@@ -56,13 +56,15 @@ def default_recipe(
     )
     recipe = smooth_recipe(dataset, afforded)
     if isinstance(recipe.augment, InputNoise) and len(dataset) >= _SHARP_ROWS:
-        recipe = _sharpened(recipe, dataset)
+        recipe = _sharpened(recipe, len(dataset), recipe.augment)
     # A long clock needs more coarse steps, and in a short one couplings have less time to act.
     steps = round(recipe.coarse_steps * max(longer, 1) ** 0.25)
     rate = recipe.coupling_rate / longer**0.5
     recipe = replace(recipe, heat_budget=heat_budget, coarse_steps=steps, coupling_rate=rate)
     if not stream:
         return recipe
+    if isinstance(recipe.augment, InputNoise):  # a table gets few steps to move stiff outputs
+        recipe = replace(recipe, learning_rate=recipe.learning_rate / _field_size(afforded))
     settled = round(min(max(1 - 0.6 / longer, 0.4), 0.9), 2)
     # Against a teacher's soft labels, a larger scale would leave the outputs within the noise.
     scale = recipe.scale if recipe.teacher else 8.0 if heat_budget > 500 else 12.0
@@ -77,12 +79,12 @@ def _clock_length(computer: Computer | None) -> float:
     return float(f"{computer.clock.duration / time / Clock().duration:.3g}")
 
 
-def _sharpened(recipe: PathwiseRecipe, dataset: Dataset) -> PathwiseRecipe:
+def _sharpened(recipe: PathwiseRecipe, rows: int, noise: InputNoise) -> PathwiseRecipe:
     """With enough rows, a table's boundaries can be learned as sharp as they are."""
-    rows, taught = len(dataset), len(dataset) <= _KERNEL_ROWS
+    taught = rows <= _KERNEL_ROWS
     batch_size = 128 if taught else 256
     examples = batch_size * min(3 * rows, 4500 if taught else 6000)
-    jitter = round(0.6 * min(_noise(dataset).deviation, 0.5), 3)
+    jitter = round(0.6 * min(noise.deviation, 0.5), 3)
     return replace(
         recipe,
         epochs=max(examples / rows, recipe.epochs),
@@ -103,7 +105,7 @@ def smooth_recipe(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:
         raise ValueError(f"the heat budget must be positive, not {heat_budget}")
     rows, shape = len(dataset), dataset.schema.image_shape or ()
     batch_size = min(max(2 ** round(math.log2(rows / 64)), 64), 256)
-    size = min(heat_budget / 10_000, 1) ** 0.75  # fields grow as heat^(3/4) in a quartic well
+    size = _field_size(heat_budget)
     recipe = PathwiseRecipe(
         epochs=_epochs(rows, 1500 * batch_size, 15, 3e6),
         batch_size=batch_size,
@@ -118,6 +120,11 @@ def smooth_recipe(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:
         return replace(recipe, blur=0.0, augment=_noise(dataset))
     shifts = Augment((shape[0], shape[1]), shift=1.0, rotation=0, stretch=0, share=0.7 * size)
     return replace(recipe, blur=size**0.5, augment=shifts)
+
+
+def _field_size(heat_budget: float) -> float:
+    """Relative to the default budget's. Fields grow as heat^(3/4) in a quartic well."""
+    return min(heat_budget / 10_000, 1) ** 0.75
 
 
 def _action(dataset: Dataset, hidden: int) -> ActionRecipe:
