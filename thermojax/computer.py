@@ -132,10 +132,8 @@ class Computer:
         Float[np.ndarray, "trajectories ... outputs"], Float[np.ndarray, "trajectories ..."]
     ]:
         """The outputs and the heat of several runs."""
-        if trajectories < 1:
-            raise ValueError(f"trajectories must be at least 1, not {trajectories}")
         inputs, outputs, heat = jnp.asarray(self.inputs(raw)), [], []
-        for each in jax.random.split(key, trajectories):
+        for each in trajectory_keys(key, trajectories):
             run = self._run(each, inputs, options)
             outputs.append(np.asarray(run.final)[..., -self.outputs :].copy())
             heat.append(run.heat)
@@ -220,6 +218,13 @@ class Computer:
                     f"label {theirs[i]!r} is not a class of the computer: {', '.join(mine[:12])}"
                 )
         return np.array([index.get(name, -1) for name in theirs], np.int32)[dataset.answers]
+
+
+def trajectory_keys(key: Key, trajectories: int) -> jax.Array:
+    """A key for each repeat of a run."""
+    if trajectories < 1:
+        raise ValueError(f"trajectories must be at least 1, not {trajectories}")
+    return jax.random.split(key, trajectories)
 
 
 def check_computer(computer: object) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.computer import Computer, check_computer
+from thermojax.computer import Computer, check_computer, trajectory_keys
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import Json
 from thermojax.physics.clock import Clock
@@ -135,8 +135,6 @@ def _measure(
     computer = replace(computer, fade=computer.fade or SWITCH if start == "stream" else None)
     inputs = jnp.asarray(computer.inputs(dataset.inputs))
     physics, params = options.get("physics", computer.physics), computer.params
-    if trajectories < 1:
-        raise ValueError(f"trajectories must be at least 1, not {trajectories}")
     if start in ("thermal", "uncoupled") or "x0" in options:
         options = {"x0": "thermal", **options, "save": [0.0]}
     # What is switched for each answer: the input, or all but the units' own potential.
@@ -157,7 +155,7 @@ def _measure(
             work = _switching_work(switched, inputs, before, run.final)
         return np.array(run.final[:, -computer.outputs :]), np.asarray(run.heat), np.asarray(work)
 
-    parts = map(one, jax.random.split(key, trajectories))
+    parts = map(one, trajectory_keys(key, trajectories))
     outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))
     kT = float(physics.kT) or 1
     return outputs, heats.astype(float) / kT, works.astype(float) / kT
