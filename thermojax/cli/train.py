@@ -62,11 +62,8 @@ def run(args: argparse.Namespace) -> None:
     training, scoring = jax.random.split(jax.random.key(args.seed))
     split = {"data": settings["data"], "fraction": fraction, "seed": args.seed}
     # Only a start that held out these very rows, as did all before it, has surely not seen them.
-    unseen = (
-        origin is None
-        or origin.training.get("held_out") == split
-        or not any(np.any(a) for a in jax.tree.leaves(origin.params))
-    )
+    unseen = origin is None or origin.training.get("held_out") == split
+    unseen = unseen or tj.recipes.blank.is_blank(start)
 
     with tj.recipes.run_folder(
         args.out, settings | {"recipe": asdict(recipe)}, overwrite=args.overwrite

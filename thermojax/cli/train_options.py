@@ -109,15 +109,14 @@ def computer_and_recipe(
     clock = _clock(args, start.clock if start else None, physics, getattr(named, "period", None))
     if start:
         start = replace(start, physics=physics, clock=clock)
-    else:
-        start = recipes.pipeline.blank_for(
-            train, sparse or named, args.hidden or 64, physics, clock
-        )
-    if kind in ("layered", "lattice"):
-        inputs, layers = train.schema.inputs, (*sizes, start.outputs)
+    elif kind in ("layered", "lattice"):
+        layers = (*sizes, recipes.blank.output_count(train))
         build = tj.topology.layered if kind == "layered" else tj.topology.lattice
-        graph = build(inputs, layers if kind == "layered" else sizes, sparse=True)
+        graph = build(train.schema.inputs, layers if kind == "layered" else sizes, sparse=True)
         start = recipes.untrained(train, physics=physics, clock=clock, topology=graph)
+    else:
+        hidden = args.hidden or 64
+        start = recipes.pipeline.blank_for(train, sparse or named, hidden, physics, clock)
 
     streams = bool(args.stream or args.period or start.fade)
     changes = given(args, "epochs", "learning_rate", "heat_budget")

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -32,7 +33,7 @@ def untrained(
     schema, targets, readout = dataset.schema, dataset.answers, None
     if hidden < 0:
         raise ValueError(f"the number of hidden units cannot be {hidden}")
-    outputs = len(schema.class_names) if schema.class_names else targets.shape[1]
+    outputs = output_count(dataset)
     params = (
         Params.zeros(schema.inputs, hidden + outputs)
         if topology is None
@@ -49,6 +50,17 @@ def untrained(
         )
     preprocessing = Preprocessing.fit(dataset.inputs, images=schema.image_shape is not None)
     return Computer(params, outputs, physics, clock, preprocessing, readout, schema)
+
+
+def output_count(dataset: Dataset) -> int:
+    """One unit is read for each class, or for each number to predict."""
+    classes = dataset.schema.class_names
+    return len(classes) if classes else dataset.answers.shape[1]
+
+
+def is_blank(computer: Computer) -> bool:
+    """Whether all its parameters are still zero."""
+    return not any(np.any(array) for array in jax.tree.leaves(computer.params))
 
 
 class Examples(NamedTuple):

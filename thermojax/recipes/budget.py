@@ -5,15 +5,19 @@ penalty. The real thing may dissipate a good deal less, which gives away accurac
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Params
 from thermojax.physics.shapes import Key, Number, Scalar
 from thermojax.training import Pathwise, Transform
 
+MOST_CORRECTIONS = 8
+_SAFE_RATE = 0.02
 _LOWEST, _AIM, _HIGHEST = 0.92, 0.955, 0.985  # of the budget, leaving room for other rows' heat
 _PLENTY = 5000.0  # kT. A computer that uses a tenth of such a budget is not held back by it.
 
@@ -33,36 +37,46 @@ class Budgeted(Pathwise):
         return jnp.where(self.from_both_sides, held, super().penalty(loss, heat))
 
 
-def correction(
-    key: Key,
-    coarse: Budgeted,
-    own: Pathwise,
-    params: Params,
-    sample: PyTree,
-    transform: Transform | None,
-) -> tuple[Budgeted, float] | None:
-    """The objective that brings the heat on the `own` clock to the budget, if one is needed.
+class Correction(NamedTuple):
+    """A further stage of training."""
 
-    With it comes the factor by which the heat must change.
-    """
-    budget = float(coarse.heat_budget)  # type: ignore[arg-type]
-    least, real = _loss_and_heat(own, key, params, sample)
-    idle = real < 0.1 * budget and (least < 0.1 or budget > _PLENTY)
-    if idle or not jnp.isfinite(real) or _LOWEST <= real / budget <= _HIGHEST:
-        return None
-    if transform:  # training sees distorted inputs, whose heat is another
-        sample = transform(key, jax.tree.map(jnp.asarray, sample))
-    loss, seen = _loss_and_heat(coarse, key, params, sample)
-    # Units that only warm up from x = 0 take heat in, so a weak computer's may be negative.
-    change = _AIM * budget / max(float(real), budget / 20)
-    if real < budget and seen < 0.7 * budget:  # the penalty was idle: would stronger fields help?
-        growth = min(change**0.6, 4)
-        w, b = jax.tree.map(lambda a: growth * a, (params.input_couplings, params.biases))
-        stronger = _loss_and_heat(coarse, key, Params(w, params.couplings, b), sample)[0]
-        if not stronger < min(0.9 * loss, loss - 0.03):
+    objective: Budgeted
+    rate: float
+
+
+class Landing(NamedTuple):
+    """Compares the heat that training sees with the heat on the computer's own `clock`."""
+
+    coarse: Budgeted
+    clock: Clock
+    sample: PyTree
+    transform: Transform | None
+
+    def correction(self, key: Key, params: Params, rate: float) -> Correction | None:
+        """What brings the real heat to the budget, if need be, after training at `rate`."""
+        coarse, sample = self.coarse, self.sample
+        budget = float(coarse.heat_budget)  # type: ignore[arg-type]
+        integrator = "euler" if coarse.physics.mass is None else "baoab"
+        own = replace(coarse, clock=self.clock, integrator=integrator)
+        least, real = _loss_and_heat(own, key, params, sample)
+        idle = real < 0.1 * budget and (least < 0.1 or budget > _PLENTY)
+        if idle or not jnp.isfinite(real) or _LOWEST <= real / budget <= _HIGHEST:
             return None
-    aim = change * seen if real > budget / 2 else _AIM * budget + seen - real
-    return replace(coarse, from_both_sides=True, heat_budget=float(aim)), change
+        if self.transform:  # training sees distorted inputs, whose heat is another
+            sample = self.transform(key, jax.tree.map(jnp.asarray, sample))
+        loss, seen = _loss_and_heat(coarse, key, params, sample)
+        # Units that only warm up from x = 0 take heat in, so a weak computer's may be negative.
+        change = _AIM * budget / max(float(real), budget / 20)
+        if real < budget and seen < 0.7 * budget:  # the penalty was idle: do stronger fields help?
+            growth = min(change**0.6, 4)
+            w, b = jax.tree.map(lambda a: growth * a, (params.input_couplings, params.biases))
+            stronger = _loss_and_heat(coarse, key, Params(w, params.couplings, b), sample)[0]
+            if not stronger < min(0.9 * loss, loss - 0.03):
+                return None
+        aim = change * seen if real > budget / 2 else _AIM * budget + seen - real
+        # A long way needs long steps, though none so long that training would diverge.
+        rate = min(rate / 4 * max(change, 1 / change) ** 1.5, max(rate, _SAFE_RATE))
+        return Correction(replace(coarse, from_both_sides=True, heat_budget=float(aim)), rate)
 
 
 @jax.jit

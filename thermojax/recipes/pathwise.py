@@ -6,7 +6,6 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
@@ -18,11 +17,11 @@ from thermojax.physics.clock import Clock
 from thermojax.physics.couplings import values, with_values
 from thermojax.physics.potential import Params, onsite_slope
 from thermojax.physics.shapes import Key
-from thermojax.recipes.blank import Examples
-from thermojax.recipes.budget import Budgeted, correction
+from thermojax.recipes.blank import Examples, is_blank
+from thermojax.recipes.budget import MOST_CORRECTIONS, Budgeted, Landing
 from thermojax.recipes.reduced import Reduction, began_in_format_1
 from thermojax.recipes.settings import PathwiseRecipe, SparseRecipe, StreamRecipe
-from thermojax.recipes.stages import Trained, cosine, finished, stage, steps_for
+from thermojax.recipes.stages import Trained, cosine, finished, sample_of, stage, steps_for
 from thermojax.recipes.wiring import learn_wiring
 from thermojax.training import (
     CrossEntropy,
@@ -38,8 +37,6 @@ from thermojax.training import (
     squared_error,
 )
 from thermojax.training.optimizer import typical_length
-
-_SAFE_RATE = 0.02
 
 
 def train_pathwise(
@@ -57,17 +54,15 @@ def train_pathwise(
     reduction = Reduction(computer, checkpoints)
     reduced, (inputs, targets, dataset) = reduction.computer, reduction.examples(examples)
     starting, coarse_key, fine_key = jax.random.split(key, 3)
-    params = reduced.params
     flaws = recipe.imperfections and reduction.imperfections(recipe.imperfections)
-    if blank := not any(array.any() for array in jax.tree.leaves(params)):
-        params = _first_guess(starting, reduced, inputs, recipe)
-        params = masks.where(masks.full_mask(params, options.get("mask")), params, reduced.params)
-
-    transform = _transform(recipe, teacher)
+    coarse, transform = _objective(reduced, recipe), _transform(recipe, teacher)
     history: list[dict[str, float]] = []
 
-    def optimizer(rate: float, steps: int) -> optax.GradientTransformation:
-        return coupling_optimizer(
+    def go_on(
+        params: Params, name: str, key: Key, objective: Pathwise, epochs: float, rate: float
+    ) -> Params:
+        steps = steps_for(epochs, len(inputs), recipe.batch_size)
+        optimizer = coupling_optimizer(
             cosine(rate, steps),
             inputs,
             coupling_rate=recipe.coupling_rate,
@@ -75,15 +70,12 @@ def train_pathwise(
             image_shape=computer.schema.image_shape,
             blur=recipe.blur,
         )
-
-    def go_on(name: str, key: Key, objective: Pathwise, epochs: float, rate: float) -> Params:
-        steps = steps_for(epochs, len(inputs), recipe.batch_size)
         with reduction.fitting(options) as own_options:
             result = fit(
                 key,
                 params,
                 DeviceAware(objective, flaws) if flaws else objective,
-                optimizer(rate, steps),
+                optimizer,
                 (inputs, targets),
                 steps=steps,
                 batch_size=recipe.batch_size,
@@ -95,38 +87,35 @@ def train_pathwise(
         history.extend({**report, "step": before + report["step"]} for report in result.history)
         return result.params
 
-    def as_built() -> Params:
+    def as_built(params: Params) -> Params:
         if not flaws:
             return params
         levels = Imperfections(bits=flaws.bits, coupling_range=flaws.coupling_range)
         return fabricate(key, levels, params).program(params)
 
-    coarse, rate = _objective(reduced, recipe), recipe.learning_rate
-    own = replace(coarse, clock=reduced.clock)
-    if blank and isinstance(recipe, SparseRecipe) and recipe.wiring_epochs:
+    if not is_blank(reduced):
+        params = reduced.params
+    elif isinstance(recipe, SparseRecipe) and recipe.wiring_epochs:
         data, shared = (inputs, targets), (transform, checkpoints, progress)
         params = learn_wiring(starting, reduced, data, recipe, coarse.loss, *shared)
-    params = go_on("pathwise", coarse_key, coarse, recipe.epochs, rate)
-    if recipe.fine_epochs:
-        params = go_on("fine", fine_key, own, recipe.fine_epochs, recipe.learning_rate / 10)
+    else:
+        guess = _first_guess(starting, reduced, inputs, recipe)
+        params = masks.where(masks.full_mask(guess, options.get("mask")), guess, reduced.params)
 
-    rows = np.random.default_rng(0).permutation(max(len(inputs), 2000))[:2000] % len(inputs)
-    scored = replace(own, integrator="euler" if reduced.physics.mass is None else "baoab")
-    corrections = 0 if recipe.heat_budget is None or began_in_format_1(checkpoints) else 8
-    for attempt in range(corrections):
-        each = jax.random.fold_in(fine_key, attempt)
-        if not (
-            aim := correction(
-                each, coarse, scored, as_built(), (inputs[rows], targets[rows]), transform
-            )
-        ):
-            break
+    params = go_on(params, "pathwise", coarse_key, coarse, recipe.epochs, recipe.learning_rate)
+    if recipe.fine_epochs:
+        own, rate = replace(coarse, clock=reduced.clock), recipe.learning_rate / 10
+        params = go_on(params, "fine", fine_key, own, recipe.fine_epochs, rate)
+    if recipe.heat_budget is not None and not began_in_format_1(checkpoints):
+        rows = sample_of(len(inputs), 2000)
+        landing = Landing(coarse, reduced.clock, (inputs[rows], targets[rows]), transform)
         epochs = max(recipe.epochs / 10, 150 * recipe.batch_size / len(inputs))
-        objective, change = aim
-        # A long way needs long steps, though none so long that training would diverge.
-        step = min(rate / 4 * max(change, 1 / change) ** 1.5, max(rate, _SAFE_RATE))
-        params = go_on(f"budget{attempt + 1}", each, objective, epochs, step)
-    computer = replace(computer, params=reduction.restore(as_built()))
+        for attempt in range(MOST_CORRECTIONS):
+            each = jax.random.fold_in(fine_key, attempt)
+            if not (aim := landing.correction(each, as_built(params), recipe.learning_rate)):
+                break
+            params = go_on(params, f"budget{attempt + 1}", each, aim.objective, epochs, aim.rate)
+    computer = replace(computer, params=reduction.restore(as_built(params)))
     return Trained(finished(key, computer, dataset, "pathwise", recipe), history, teacher)
 
 

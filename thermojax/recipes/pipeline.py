@@ -13,7 +13,7 @@ from thermojax.physics.clock import Clock
 from thermojax.physics.potential import Physics
 from thermojax.physics.shapes import Key
 from thermojax.recipes.action_student import train_student
-from thermojax.recipes.blank import prepare, untrained
+from thermojax.recipes.blank import output_count, prepare, untrained
 from thermojax.recipes.defaults import default_recipe
 from thermojax.recipes.pathwise import train_pathwise
 from thermojax.recipes.settings import (
@@ -85,9 +85,8 @@ def blank_for(
     """An `untrained` computer, on the recipe's graph if it has one."""
     graph, schema = None, dataset.schema
     if isinstance(recipe, SparseRecipe):
-        outputs = len(schema.class_names) if schema.class_names else dataset.answers.shape[1]
-        shape = schema.image_shape or (schema.inputs,)
-        graph = topology.funnel(shape, (*recipe.layers, outputs), bonds=recipe.bonds)
+        shape, layers = schema.image_shape or (schema.inputs,), recipe.layers
+        graph = topology.funnel(shape, (*layers, output_count(dataset)), bonds=recipe.bonds)
     return untrained(dataset, hidden, physics=physics, clock=clock, topology=graph)
 
 

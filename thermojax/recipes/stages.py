@@ -57,6 +57,11 @@ def stage(name: str, checkpoints: PathLike | None, progress: bool) -> dict[str, 
     return {"progress": name if progress else None, "checkpoint": path}
 
 
+def sample_of(rows: int, size: int) -> np.ndarray:
+    """Exactly `size` row indices, so that all tables share a compiled program. Rows may repeat."""
+    return np.random.default_rng(0).permutation(max(rows, size))[:size] % rows
+
+
 def record_of(recipe: PyTree) -> Json:
     """A recipe as plain JSON values."""
     return json.loads(to_json(dataclasses.asdict(recipe)))
@@ -66,10 +71,7 @@ def finished(
     key: Key, computer: Computer, dataset: Dataset, method: str, recipe: PyTree
 ) -> Computer:
     """The computer with a record of its training, and its heat on a sample of the rows."""
-    sample = dataset[
-        np.random.default_rng(0).permutation(max(len(dataset), 1000))[:1000] % len(dataset)
-    ]
-    computer, scores = _with_stable_step(key, computer, sample)
+    computer, scores = _with_stable_step(key, computer, dataset[sample_of(len(dataset), 1000)])
     record = {"method": method, "rows": len(dataset), "heat": scores["heat"]["mean"]}
     record |= {"work": scores["work"]["mean"], "recipe": record_of(recipe)}
     if computer.training:
