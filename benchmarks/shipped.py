@@ -7,21 +7,15 @@ import thermojax as tj
 from thermojax import hardware, recipes
 
 KEY = jax.random.key(2025)  # not a key that any of them was trained with
+SLOW = ("mnist-stream-frugal", "mnist-lattice")
 
 
 def score(name: str, test: tj.data.Dataset, trajectories: int) -> Row:
     computer = tj.load(name)
-    trajectories = (
-        1 if name in ("mnist-lattice", "mnist-stream-frugal") else trajectories
-    )  # the slow ones
+    trajectories = 1 if name in SLOW else trajectories
     usual = tj.evaluate(KEY, computer, test, trajectories=trajectories)
-    finer = tj.evaluate(
-        KEY,
-        computer,
-        test,
-        trajectories=trajectories,
-        clock=tj.Clock(computer.clock.duration, 0.00025),
-    )
+    clock = tj.Clock(computer.clock.duration, 0.00025)
+    finer = tj.evaluate(KEY, computer, test, trajectories=trajectories, clock=clock)
     return {
         "computer": name,
         "top-1, %": 100 * usual["single"]["top1"],
@@ -49,11 +43,7 @@ def on_chips(name: str, test: tj.data.Dataset, chips: int) -> Row:
 def main() -> None:
     args = arguments(__doc__)
     mnist = tj.data.load("mnist", "test")[: 20 if args.quick else None]
-    names = (
-        ["mnist-best"]
-        if args.quick
-        else [*recipes.RECIPES, "mnist-stream", "mnist-stream-frugal", "mnist-lattice"]
-    )
+    names = ["mnist-best"] if args.quick else [*recipes.RECIPES, "mnist-stream", *SLOW]
     tables = {
         "test set": [
             score(name, tj.data.load("fashion-mnist", "test") if "fashion" in name else mnist, 10)

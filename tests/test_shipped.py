@@ -51,7 +51,7 @@ def test_mnist_lattice(mnist):
     w, j, _ = computer.params
     assert np.bincount(np.r_[w.pairs[:, 1], j.pairs.ravel()]).max() <= 16
     assert np.bincount(w.pairs[:, 0]).max() <= 16
-    assert tj.evaluate(KEY, computer, mnist[::4])["top1_interval"][1] >= 0.975
+    assert tj.evaluate(KEY, computer, mnist)["top1"] >= 0.97
 
 
 def test_mnist_generator_draws_what_is_asked_for_within_its_heat():
@@ -88,7 +88,7 @@ def test_mnist_4bit_has_at_most_16_evenly_spaced_levels():
 def test_mnist_robust_beats_mnist_best_on_flawed_chips(mnist):
     flaws = tj.hardware.Imperfections(coupling_scatter=0.2, bias_scatter=0.2)
     robust, best = (
-        tj.hardware.chip_scores(KEY, tj.load(name), mnist[::2], flaws, chips=4)["top1"].mean()
+        tj.hardware.chip_scores(KEY, tj.load(name), mnist, flaws, chips=4)["top1"].mean()
         for name in ("mnist-robust", "mnist-best")
     )
     assert robust > max(best, 0.965)
