@@ -4,6 +4,7 @@ Training holds the heat of distorted inputs on a coarse clock under the budget, 
 penalty. The real thing may dissipate a good deal less, which gives away accuracy, or a little more.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -74,9 +75,18 @@ class Landing(NamedTuple):
             if not stronger < min(0.9 * loss, loss - 0.03):
                 return None
         aim = change * seen if real > budget / 2 else _AIM * budget + seen - real
-        # A long way needs long steps, though none so long that training would diverge.
-        rate = min(rate / 4 * max(change, 1 / change) ** 1.5, max(rate, _SAFE_RATE))
-        return Correction(replace(coarse, from_both_sides=True, heat_budget=float(aim)), rate)
+        held = replace(coarse, from_both_sides=True, heat_budget=float(aim))
+        return Correction(held, _rate_for(change, rate))
+
+
+def _rate_for(change: float, rate: float) -> float:
+    """The learning rate that changes the heat by a factor, after training at `rate`.
+
+    A long way needs long steps, though none so long that training would diverge. On a short way
+    they would overshoot, and undo the last of the learning.
+    """
+    way = abs(math.log(change))
+    return min(rate / 4 * min(2.5 * way, 1) * math.exp(1.5 * way), max(rate, _SAFE_RATE))
 
 
 @jax.jit
