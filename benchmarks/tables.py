@@ -34,12 +34,12 @@ def scores(table: Dataset, seed: int, held_out: float, methods: tuple[str, ...])
     (train, held), classes = table.split(held_out, seed), table.schema.class_names
     training, scoring = jax.random.split(jax.random.key(seed))
     linear = LogisticRegression(max_iter=2000) if classes else LinearRegression()
-    boosting = HistGradientBoostingClassifier() if classes else HistGradientBoostingRegressor()
+    trees = HistGradientBoostingClassifier if classes else HistGradientBoostingRegressor
     row = {
         name: make_pipeline(StandardScaler(), model)
         .fit(train.inputs, train.targets.ravel())
         .score(held.inputs, held.targets.ravel())
-        for name, model in (("linear", linear), ("boosting", boosting))
+        for name, model in (("linear", linear), ("boosting", trees(random_state=seed)))
     }
     for method in methods:
         recipe = tj.recipes.default_recipe(train, method)
