@@ -57,8 +57,7 @@ class Landing(NamedTuple):
         """What brings the real heat to the budget, if need be, after training at `rate`."""
         coarse, sample = self.coarse, self.sample
         budget = float(coarse.heat_budget)  # type: ignore[arg-type]
-        integrator = "euler" if coarse.physics.mass is None else "baoab"
-        own = replace(coarse, clock=self.clock, integrator=integrator)
+        own = replace(coarse, clock=self.clock, integrator=None)  # the default, as in scoring
         least, real = _loss_and_heat(own, key, params, sample)
         idle = real < 0.1 * budget and (least < 0.1 or budget > _PLENTY)
         if idle or not jnp.isfinite(real) or _LOWEST <= real / budget <= _HIGHEST:

@@ -47,7 +47,7 @@ class Pathwise:
     heat_weight: Number = 0.0
     heat_budget: Number | None = None
     readout_noise: Number | None = None
-    integrator: str = field(default="semi-implicit", metadata=STATIC)
+    integrator: str | None = field(default="semi-implicit", metadata=STATIC)
     noise: str = field(default="gaussian", metadata=STATIC)
     save: str | tuple[float, ...] = field(default="final", metadata=STATIC)
     fade: Fade | None = field(default=None, metadata=STATIC)
