@@ -56,21 +56,23 @@ if __name__ == "__main__":
                 assert relative_error(np.asarray(result), alone) < 1e-5
 
     biases = 20 * normal(37, 4)
+    action, sgd = tj.training.GuideAction.build(biases, clock=clock), optax.sgd(0.1)
     for objective, targets, batch_size in [
         (tj.training.Pathwise(tj.training.squared_error, clock=clock), normal(37, 2), 12),
         (tj.training.Pathwise(tj.training.squared_error, clock=clock), normal(37, 2), 7),
-        (tj.training.GuideAction.build(biases, clock=clock), biases, 7),
+        (action, biases, 7),
     ]:
-        arguments = KEY, params, objective, optax.sgd(0.1), (u, targets)
+        arguments = KEY, params, objective, sgd, (u, targets)
         fit = functools.partial(tj.training.fit, *arguments, steps=6, batch_size=batch_size)
         shared, alone = fit(mesh=mesh).params, fit().params
         assert relative_error(shared, alone) < 1e-5 < 1e-3 < relative_error(params, alone)
         assert len(shared.biases.sharding.device_set) == mesh.size
         assert np.isfinite(shared.biases).all()
     if not sys.argv[1:]:  # data that is already split: a small table, and a large one online
+        fit = functools.partial(tj.training.fit, KEY, params, action, sgd, steps=6)
         for count, batch_size in ((36, 7), (1026, 1)):
             data = normal(count, 3), np.resize(biases, (count, 4))
             split = jax.device_put(data, jax.NamedSharding(mesh, axis))
-            fit = functools.partial(tj.training.fit, *arguments[:4], steps=6, batch_size=batch_size)
-            assert relative_error(*jax.device_get([fit(split).params, fit(data).params])) < 1e-5
+            shared, alone = (fit(each, batch_size=batch_size).params for each in (split, data))
+            assert relative_error(jax.device_get(shared), alone) < 1e-5
     print("agreed on", mesh.size, "devices in", jax.process_count(), "processes")
