@@ -8,19 +8,21 @@ import importlib
 from types import ModuleType
 
 from thermojax import data
+from thermojax import moved as _moved  # noqa: F401
 from thermojax.computer import Computer
 from thermojax.generator import Generated, Generator, Stage
 from thermojax.metrics import accuracy_over_time, evaluate, with_probabilities
-from thermojax.physics import protocols, topology
-from thermojax.physics.action import action, action_grad, driven_action, entropy_production
-from thermojax.physics.bonds import Bonds
-from thermojax.physics.clock import Clock
-from thermojax.physics.drive import drive
-from thermojax.physics.potential import Params, Physics, energy
-from thermojax.physics.simulate import Run, simulate
-from thermojax.physics.stability import DivergenceError
-from thermojax.physics.stepping import Driven
-from thermojax.physics.stream import stream
+from thermojax.physics.engine.loop import Driven
+from thermojax.physics.engine.stability import DivergenceError
+from thermojax.physics.model import topology
+from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params, Physics, energy
+from thermojax.physics.runs import protocols
+from thermojax.physics.runs.action import action, action_grad, driven_action, entropy_production
+from thermojax.physics.runs.drive import drive
+from thermojax.physics.runs.simulate import Run, simulate
+from thermojax.physics.runs.stream import stream
 from thermojax.storage import load, save
 
 __all__ = [

@@ -12,8 +12,8 @@ from jaxtyping import Float, PyTree, UInt8
 
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import (
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import (
     Landscape,
     Params,
     Physics,
@@ -21,8 +21,8 @@ from thermojax.physics.potential import (
     input_count,
     onsite_energy,
 )
+from thermojax.physics.runs.simulate import simulate
 from thermojax.physics.shapes import Key
-from thermojax.physics.simulate import simulate
 
 TAKES_NO_DATA = "this is a generator, which takes no data: draw pictures with generate"
 WORK_COUNTED = (

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from thermojax.computer import Computer, check_computer, trajectory_keys
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import Json
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Landscape, Params, Physics
+from thermojax.physics.engine.loop import Driven
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Landscape, Params, Physics
+from thermojax.physics.runs.simulate import simulate
+from thermojax.physics.runs.stream import SWITCH
 from thermojax.physics.shapes import Batch, Inputs, Key
-from thermojax.physics.simulate import simulate
-from thermojax.physics.stepping import Driven
-from thermojax.physics.stream import SWITCH
 
 _ALWAYS_LEFT_OUT = "reading the outputs, and the sources that drive the inputs"
 COUNTED = {

@@ -6,11 +6,11 @@ from flax import nnx
 from jax import Array
 from jaxtyping import Float
 
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics
-from thermojax.physics.rescaling import natural_scale
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.model.rescaling import natural_scale
+from thermojax.physics.runs.simulate import Run, simulate
 from thermojax.physics.shapes import Key
-from thermojax.physics.simulate import Run, simulate
 
 __all__ = ["ThermodynamicLayer"]
 

@@ -26,10 +26,10 @@ from thermojax import data, recipes
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset, is_frame
 from thermojax.metrics import with_probabilities
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.runs.simulate import simulate
 from thermojax.physics.shapes import Inputs, Key
-from thermojax.physics.simulate import simulate
 
 __all__ = ["ThermodynamicClassifier", "ThermodynamicRegressor"]
 

@@ -16,10 +16,10 @@ from thermojax.data.named import SOURCES
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
 from thermojax.generator import Generator, Stage
-from thermojax.physics.bonds import Bonds
-from thermojax.physics.clock import Clock
-from thermojax.physics.couplings import Couplings
-from thermojax.physics.potential import (
+from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.couplings import Couplings
+from thermojax.physics.model.potential import (
     CONSTANTS,
     OPTIONAL_CONSTANTS,
     Params,

@@ -134,8 +134,8 @@ def test_paths_equal_diffraxs_under_the_same_noise(x64, integrator, solver):
 @pytest.mark.parametrize("integrator", SCHEMES)
 def test_strong_order_is_one(x64, integrator):
     """Coarse steps on the summed kicks of a fine run, against that run."""
-    from thermojax.physics.integrators import INTEGRATORS
-    from thermojax.physics.potential import Landscape
+    from thermojax.physics.engine.integrators import INTEGRATORS
+    from thermojax.physics.model.potential import Landscape
 
     params, u, fine = random_params(), 3 * normal(200, 3), tj.Clock(0.25, 2**-13)
     reference = tj.simulate(KEY, params, u, clock=fine, integrator="heun").final

@@ -7,7 +7,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import thermojax as tj
-from thermojax.physics import noise
+from thermojax.physics.engine import noise
 
 
 def increments(kind, rows=2000, steps=66, units=30, key=KEY):

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import thermojax as tj
-from thermojax.physics.parallel import map_rows
+from thermojax.physics.engine.parallel import map_rows
 
 SHORT = tj.Clock(0.02, 1e-3)
 

@@ -97,14 +97,14 @@ def test_a_run_folder_guards_what_is_in_it(tmp_path):
         return recipes.run_folder(tmp_path, settings, **options)
 
     with pytest.raises(KeyboardInterrupt), claim({"seed": 1}) as checkpoints:
-        (checkpoints / "stage.npz").touch()
+        (checkpoints / "phase.npz").touch()
         with pytest.raises(FileExistsError, match="another run is using"), claim({"seed": 1}):
             pass
         raise KeyboardInterrupt
     with pytest.raises(FileExistsError, match="differs in seed"), claim({"seed": 2}):
         pass
     with claim({"seed": 1}):
-        assert (checkpoints / "stage.npz").exists()
+        assert (checkpoints / "phase.npz").exists()
         (tmp_path / "computer.npz").write_text("finished")
     assert not checkpoints.exists()
     with pytest.raises(FileExistsError, match="finished run"), claim({"seed": 1}):

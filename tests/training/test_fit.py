@@ -11,7 +11,7 @@ from helpers import KEY, agrees, flat, normal, random_params, relative_error, sl
 import thermojax as tj
 from thermojax import training
 from thermojax.training import GuideAction, ObservedAction, Pathwise, fit, squared_error
-from thermojax.training.batches import Order
+from thermojax.training.fitting.batches import Order
 
 CLOCK = tj.Clock(0.05, 0.01)
 DATA = normal(40, 3), normal(40, 2, seed=2)

@@ -11,7 +11,7 @@ from thermojax import data, files, hardware, storage
 from thermojax.computer import Computer
 from thermojax.files import Json
 from thermojax.generator import Generator
-from thermojax.physics.clock import Clock
+from thermojax.physics.model.clock import Clock
 
 DATA_HELP = "mnist, fashion-mnist, tfds:NAME, a table, an .npz or IDX file, a picture or a folder"
 _MODEL_HELP = (

@@ -7,7 +7,7 @@ import jax
 
 from thermojax.cli import common
 from thermojax.metrics import COUNTED, evaluate
-from thermojax.physics.clock import Clock
+from thermojax.physics.model.clock import Clock
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

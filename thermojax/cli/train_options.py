@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import thermojax as tj
 from thermojax.cli import common
 from thermojax.files import Json
-from thermojax.physics.rescaling import natural_scale
+from thermojax.physics.model.rescaling import natural_scale
 
 if TYPE_CHECKING:  # the rest of the command starts faster without flax and matplotlib
     from thermojax.recipes.settings import GeneratorRecipe, Recipe
@@ -168,7 +168,7 @@ def recipe_in_progress(
     smooth = replace(
         smooth, imperfections=recipe.imperfections, **given(args, "epochs", "learning_rate")
     )
-    return smooth if tj.recipes.stages.record_of(smooth) == earlier["recipe"] else recipe
+    return smooth if tj.recipes.phases.record_of(smooth) == earlier["recipe"] else recipe
 
 
 def _graph(text: str | None) -> tuple[str | None, tuple[int, ...]]:

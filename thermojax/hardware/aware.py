@@ -7,9 +7,9 @@ import jax
 from jaxtyping import PyTree
 
 from thermojax.hardware.device import Imperfections, fabricate
-from thermojax.physics.potential import Params, Physics
+from thermojax.physics.model.potential import Params, Physics
 from thermojax.physics.shapes import Key, Scalar
-from thermojax.training.interfaces import RunsOnChips
+from thermojax.training.fitting.interfaces import RunsOnChips
 
 
 @jax.tree_util.register_dataclass

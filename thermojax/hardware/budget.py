@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thermojax.computer import Computer, check_computer
-from thermojax.physics.couplings import each_bond_once, listed
+from thermojax.physics.model.couplings import each_bond_once, listed
 
 BOLTZMANN = 1.380649e-23  # J/K
 

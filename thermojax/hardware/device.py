@@ -11,15 +11,15 @@ from jax import Array
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.physics import divergence
-from thermojax.physics.clock import Clock
-from thermojax.physics.couplings import at_ends, each_bond_once, values, with_values
-from thermojax.physics.potential import Params, Physics, input_count
-from thermojax.physics.rescaling import run_faster
+from thermojax.physics.engine import divergence
+from thermojax.physics.engine.loop import Driven
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.couplings import at_ends, each_bond_once, values, with_values
+from thermojax.physics.model.potential import Params, Physics, input_count
+from thermojax.physics.model.rescaling import run_faster
+from thermojax.physics.runs.simulate import Run, check_runnable, simulate, with_readout_noise
+from thermojax.physics.runs.stream import stream
 from thermojax.physics.shapes import Key, Number
-from thermojax.physics.simulate import Run, check_runnable, simulate, with_readout_noise
-from thermojax.physics.stepping import Driven
-from thermojax.physics.stream import stream
 from thermojax.physics.trees import STATIC, cast, is_concrete, register_checked, working_dtype
 
 

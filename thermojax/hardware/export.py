@@ -11,8 +11,8 @@ import numpy as np
 from thermojax import files
 from thermojax.computer import Computer, check_computer
 from thermojax.hardware.budget import BOLTZMANN
-from thermojax.physics.couplings import each_bond_once, listed
-from thermojax.physics.potential import Params
+from thermojax.physics.model.couplings import each_bond_once, listed
+from thermojax.physics.model.potential import Params
 
 BondList = Iterable[tuple[list[int], float]]
 

@@ -9,10 +9,10 @@ from thermojax import files
 from thermojax.computer import Computer
 from thermojax.data.dataset import MNIST_SHAPE, Schema
 from thermojax.data.preprocessing import Preprocessing
-from thermojax.physics import couplings
-from thermojax.physics.bonds import Bonds
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, constants
+from thermojax.physics.model import couplings
+from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params, constants
 
 _PIXELS, _HIDDEN, _OUTPUTS, _COUNT = 784, 64, 10, 63_143
 # That program standardises with the training set's pixels, then rescales each digit to the length

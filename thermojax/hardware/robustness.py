@@ -15,11 +15,11 @@ from thermojax.data.dataset import Dataset
 from thermojax.files import Json
 from thermojax.hardware.device import Imperfections, fabricate
 from thermojax.metrics import shuffled
-from thermojax.physics.clock import Clock
-from thermojax.physics.couplings import values
-from thermojax.physics.potential import Params, Physics, in_kT
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.couplings import values
+from thermojax.physics.model.potential import Params, Physics, in_kT
+from thermojax.physics.runs.stream import Fade
 from thermojax.physics.shapes import Inputs, Key
-from thermojax.physics.stream import Fade
 
 SWEEPS: Mapping[str, Sequence[float]] = {
     "coupling_scatter": (0.1, 0.2, 0.4),

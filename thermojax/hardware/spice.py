@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from thermojax import files
 from thermojax.computer import Computer, check_computer
 from thermojax.hardware.export import Units, bath_kT, bonds_of, unit_names
-from thermojax.physics.rescaling import natural_scale
+from thermojax.physics.model.rescaling import natural_scale
 
 _FARADS = 1e-9
 

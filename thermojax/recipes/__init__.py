@@ -6,6 +6,7 @@ from thermojax.recipes.defaults import default_recipe, generator_recipe
 from thermojax.recipes.folder import run_folder
 from thermojax.recipes.generative import TrainedGenerator, train_generator
 from thermojax.recipes.named import RECIPES, SPECIAL_RECIPES
+from thermojax.recipes.phases import Trained
 from thermojax.recipes.pipeline import train
 from thermojax.recipes.settings import (
     ActionRecipe,
@@ -16,7 +17,6 @@ from thermojax.recipes.settings import (
     StreamRecipe,
     TeacherRecipe,
 )
-from thermojax.recipes.stages import Trained
 from thermojax.recipes.teachers import train_teacher
 
 __all__ = [

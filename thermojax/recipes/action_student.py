@@ -11,16 +11,16 @@ from jaxtyping import Float, PyTree
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
-from thermojax.physics.potential import Params
+from thermojax.physics.model.potential import Params
 from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples, prepare
+from thermojax.recipes.phases import Trained, finished, phase, steps_for
 from thermojax.recipes.reduced import Reduction
 from thermojax.recipes.settings import ActionRecipe
-from thermojax.recipes.stages import Trained, finished, stage, steps_for
 from thermojax.training import GuideAction, Teacher, fit
-from thermojax.training.guide import biases_to_reach
-from thermojax.training.optimizer import input_gain, scale_each
-from thermojax.training.teacher import Features
+from thermojax.training.fitting.optimizer import input_gain, scale_each
+from thermojax.training.objectives.guide import biases_to_reach
+from thermojax.training.teachers.network import Features
 
 
 def guide_biases(
@@ -70,7 +70,7 @@ def train_student(
             steps=steps_for(recipe.epochs, len(inputs), recipe.batch_size),
             batch_size=recipe.batch_size,
             balance=None if computer.readout else targets,
-            **stage("student", checkpoints, progress),
+            **phase("student", checkpoints, progress),
             **own_options,
         )
     student = replace(computer, params=reduction.restore(result.params))

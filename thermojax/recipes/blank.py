@@ -9,10 +9,10 @@ from jaxtyping import Float
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.data.preprocessing import Preprocessing
-from thermojax.physics import topology as topologies
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics
-from thermojax.physics.rescaling import natural_scale
+from thermojax.physics.model import topology as topologies
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.model.rescaling import natural_scale
 
 _OUTPUT_SPREAD = 1.5  # regression outputs: well above the thermal noise, within easy reach
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params
 from thermojax.physics.shapes import Key, Number, Scalar
 from thermojax.training import Pathwise, Transform
 
@@ -39,7 +39,7 @@ class Budgeted(Pathwise):
 
 
 class Correction(NamedTuple):
-    """A further stage of training."""
+    """A further phase of training."""
 
     objective: Budgeted
     rate: float

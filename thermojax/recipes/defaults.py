@@ -8,8 +8,8 @@ from scipy.spatial.distance import pdist, squareform
 
 from thermojax.computer import Computer
 from thermojax.data import Dataset, Preprocessing
-from thermojax.physics.clock import Clock
-from thermojax.physics.rescaling import natural_scale
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.rescaling import natural_scale
 from thermojax.recipes.settings import (
     ActionRecipe,
     GeneratorRecipe,

@@ -23,16 +23,16 @@ from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import PathLike
 from thermojax.generator import Generator, Stage
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Params, Physics, onsite_energy, onsite_slope
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params, Physics, onsite_energy, onsite_slope
+from thermojax.physics.runs.simulate import simulate
 from thermojax.physics.shapes import Batch, Key, Scalar
-from thermojax.physics.simulate import simulate
 from thermojax.physics.trees import STATIC
 from thermojax.recipes.defaults import generator_recipe
+from thermojax.recipes.phases import cosine, phase, record_of, steps_for
 from thermojax.recipes.settings import GeneratorRecipe
-from thermojax.recipes.stages import cosine, record_of, stage, steps_for
 from thermojax.training import Teacher, fit
-from thermojax.training.response import Response, cheap_normal
+from thermojax.training.objectives.response import Response, cheap_normal
 
 Pixels = Float[Array, "batch pixels"]  # from 0 to 1
 Labels = Int[Array, " batch"]
@@ -195,7 +195,7 @@ def train_generator(
         key: The source of all randomness.
         dataset: Pictures whose pixels run from 0 to 255.
         recipe: By default, settings that suit the data.
-        checkpoints: A folder to keep each stage's state in, and to resume from.
+        checkpoints: A folder to keep each phase's state in, and to resume from.
         progress: Whether to show progress bars.
         options: For `fit`: `mesh`, `average`, `report_every`.
     """
@@ -225,7 +225,7 @@ def train_generator(
         data,
         steps=looks,
         batch_size=128,
-        **stage("features", checkpoints, progress),
+        **phase("features", checkpoints, progress),
     ).params
     response = Response.measure(measuring, Physics(), _CLOCK)
     model, history = fit(
@@ -239,7 +239,7 @@ def train_generator(
         data,
         steps=steps,
         batch_size=recipe.batch_size,
-        **stage("generator", checkpoints, progress),
+        **phase("generator", checkpoints, progress),
         **options,
     )
     generator = _built(measuring, model, shape, names)

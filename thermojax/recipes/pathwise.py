@@ -12,16 +12,16 @@ from jaxtyping import PyTree
 from thermojax.computer import Computer
 from thermojax.files import PathLike
 from thermojax.hardware import DeviceAware, Imperfections, fabricate
-from thermojax.physics.bonds import Bonds
-from thermojax.physics.clock import Clock
-from thermojax.physics.couplings import values, with_values
-from thermojax.physics.potential import Params, onsite_slope
+from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.couplings import values, with_values
+from thermojax.physics.model.potential import Params, onsite_slope
 from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples, is_blank
 from thermojax.recipes.budget import MOST_CORRECTIONS, Budgeted, Landing
+from thermojax.recipes.phases import Trained, cosine, finished, phase, sample_of, steps_for
 from thermojax.recipes.reduced import Reduction, began_in_format_1
 from thermojax.recipes.settings import PathwiseRecipe, SparseRecipe, StreamRecipe
-from thermojax.recipes.stages import Trained, cosine, finished, sample_of, stage, steps_for
 from thermojax.recipes.wiring import learn_wiring
 from thermojax.training import (
     CrossEntropy,
@@ -33,10 +33,10 @@ from thermojax.training import (
     Transform,
     coupling_optimizer,
     fit,
-    masks,
     squared_error,
 )
-from thermojax.training.optimizer import typical_length
+from thermojax.training.fitting import masks
+from thermojax.training.fitting.optimizer import typical_length
 
 
 def train_pathwise(
@@ -80,7 +80,7 @@ def train_pathwise(
                 steps=steps,
                 batch_size=recipe.batch_size,
                 transform=transform,
-                **stage(name, checkpoints, progress),
+                **phase(name, checkpoints, progress),
                 **own_options,
             )
         before = history[-1]["step"] if history else 0

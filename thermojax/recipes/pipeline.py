@@ -8,14 +8,15 @@ from jaxtyping import PyTree
 from thermojax.computer import Computer, check_computer
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import PathLike
-from thermojax.physics import topology
-from thermojax.physics.clock import Clock
-from thermojax.physics.potential import Physics
+from thermojax.physics.model import topology
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Physics
 from thermojax.physics.shapes import Key
 from thermojax.recipes.action_student import train_student
 from thermojax.recipes.blank import output_count, prepare, untrained
 from thermojax.recipes.defaults import default_recipe
 from thermojax.recipes.pathwise import train_pathwise
+from thermojax.recipes.phases import Trained
 from thermojax.recipes.settings import (
     ActionRecipe,
     GeneratorRecipe,
@@ -24,7 +25,6 @@ from thermojax.recipes.settings import (
     SparseRecipe,
     StreamRecipe,
 )
-from thermojax.recipes.stages import Trained
 from thermojax.recipes.teachers import fit_kernel, train_teacher
 from thermojax.training import KernelTeacher, Teacher
 
@@ -47,7 +47,7 @@ def train(
         recipe: By default, pathwise settings that suit the data and the computer. A
             `StreamRecipe` makes a computer that is never reset.
         start: A computer to go on from, or an `untrained` one of another size, physics or clock.
-        checkpoints: A folder to keep each stage's state in, and to resume from.
+        checkpoints: A folder to keep each phase's state in, and to resume from.
         progress: Whether to show progress bars.
         options: For the computer's `fit`: `mask`, `monitor`, `mesh`, `average`, `report_every`.
     """

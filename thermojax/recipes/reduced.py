@@ -12,11 +12,11 @@ from thermojax.computer import Computer
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import PathLike
 from thermojax.hardware.device import Imperfections
-from thermojax.physics.potential import Params, check_range
-from thermojax.physics.rescaling import Scale, natural_scale
-from thermojax.physics.stability import DivergenceError
+from thermojax.physics.engine.stability import DivergenceError
+from thermojax.physics.model.potential import Params, check_range
+from thermojax.physics.model.rescaling import Scale, natural_scale
 from thermojax.recipes.blank import Examples
-from thermojax.training.checkpoint import version_of
+from thermojax.training.fitting.checkpoint import version_of
 
 
 def began_in_format_1(checkpoints: PathLike | None) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import TypeVar
 
 from thermojax.hardware.device import Imperfections
-from thermojax.training.augment import Augment, InputNoise
+from thermojax.training.teachers.augment import Augment, InputNoise
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,12 @@ from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
 from thermojax.physics.shapes import Key
 from thermojax.recipes.blank import Examples, prepare
+from thermojax.recipes.phases import cosine, phase, steps_for
 from thermojax.recipes.reduced import Reduction
 from thermojax.recipes.settings import KernelRecipe, TeacherRecipe
-from thermojax.recipes.stages import cosine, stage, steps_for
 from thermojax.training import CrossEntropy, Supervised, Teacher, fit, squared_error
-from thermojax.training.kernel import KernelTeacher
-from thermojax.training.optimizer import typical_length
+from thermojax.training.fitting.optimizer import typical_length
+from thermojax.training.teachers.kernel import KernelTeacher
 
 
 def train_teacher(
@@ -63,7 +63,7 @@ def train_teacher(
     if len(recipe.penalties) > 1:
         trials = tqdm(recipe.penalties, desc="cross-validation", disable=not progress)
         penalty = min(trials, key=held_out_loss)
-    return train(slice(None), penalty, **stage("teacher", checkpoints, progress))
+    return train(slice(None), penalty, **phase("teacher", checkpoints, progress))
 
 
 def fit_kernel(computer: Computer, examples: Examples, recipe: KernelRecipe) -> KernelTeacher:

@@ -19,14 +19,14 @@ from jaxtyping import Bool, Float, PyTree
 
 from thermojax.computer import Computer
 from thermojax.files import PathLike
-from thermojax.physics.bonds import Bonds
-from thermojax.physics.potential import Params
+from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.potential import Params
 from thermojax.physics.shapes import Inputs, Key, Scalar
 from thermojax.physics.trees import STATIC
+from thermojax.recipes.phases import cosine, phase, steps_for
 from thermojax.recipes.settings import SparseRecipe
-from thermojax.recipes.stages import cosine, stage, steps_for
 from thermojax.training import Transform, fit
-from thermojax.training.response import Response
+from thermojax.training.objectives.response import Response
 
 Layers = list[tuple[Array, Array]]  # weights and offsets, in units of each layer's gain
 
@@ -98,7 +98,7 @@ def learn_wiring(
             transform=transform,
             mask=[(mask, True) for mask in masks],
             report_every=math.ceil(steps / (len(_SURPLUS) - 1)),
-            **stage(f"wiring{number}", checkpoints, progress),
+            **phase(f"wiring{number}", checkpoints, progress),
         ).params
     return _as_params(layers, masks, mean)
 

@@ -1,24 +1,24 @@
 """One training loop, `fit`, and the objectives and transforms that plug into it."""
 
-from thermojax.training.action import GuideAction, ObservedAction
-from thermojax.training.augment import Augment, InputNoise
-from thermojax.training.calibration import Calibration, calibrate
-from thermojax.training.evolution import Retrained, retrain
-from thermojax.training.guide import guide_paths
-from thermojax.training.interfaces import (
+from thermojax.training.device.calibration import Calibration, calibrate
+from thermojax.training.device.evolution import Retrained, retrain
+from thermojax.training.fitting.interfaces import (
     HasPhysics,
     MayBeUntraceable,
     Objective,
     RunsOnChips,
     Transform,
 )
-from thermojax.training.kernel import KernelTeacher
-from thermojax.training.loop import Fit, fit
-from thermojax.training.losses import CrossEntropy, squared_error
-from thermojax.training.noising import ReversedAction
-from thermojax.training.optimizer import coupling_optimizer
-from thermojax.training.pathwise import Pathwise
-from thermojax.training.teacher import Distil, Supervised, Teacher
+from thermojax.training.fitting.loop import Fit, fit
+from thermojax.training.fitting.optimizer import coupling_optimizer
+from thermojax.training.objectives.action import GuideAction, ObservedAction
+from thermojax.training.objectives.guide import guide_paths
+from thermojax.training.objectives.losses import CrossEntropy, squared_error
+from thermojax.training.objectives.noising import ReversedAction
+from thermojax.training.objectives.pathwise import Pathwise
+from thermojax.training.teachers.augment import Augment, InputNoise
+from thermojax.training.teachers.kernel import KernelTeacher
+from thermojax.training.teachers.network import Distil, Supervised, Teacher
 
 __all__ = [
     "Augment",

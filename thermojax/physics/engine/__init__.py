@@ -1,0 +1,1 @@
+"""How a computer is stepped: integrators, noise, the one loop, its books and its faults."""

@@ -1,0 +1,1 @@
+"""What a computer is: its potential, clock and couplings, and how they may change with time."""

@@ -1,0 +1,190 @@
+"""The Onsager-Machlup action of a path (Eq. 5) and its closed-form gradient (Eqs. 8-10)."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from thermojax.physics.model import potential
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.couplings import correlate, correlate_both_ways
+from thermojax.physics.engine.integrators import drift, kick_size
+from thermojax.physics.engine.parallel import leave_sharding_to_compiler
+from thermojax.physics.model.potential import Landscape, Params, Physics, aligned
+from thermojax.physics.shapes import Batch, Inputs, States
+from thermojax.physics.engine.loop import stage_times
+from thermojax.physics.runs.tabulation import tabulate
+from thermojax.physics.runs.tracing import Protocol, TracedProtocol
+from thermojax.physics.trees import cast, is_concrete, working_dtype
+
+
+def action(
+    params: Params,
+    path: ArrayLike,
+    inputs: ArrayLike,
+    *,
+    physics: Physics = Physics(),
+    clock: Clock = Clock(),
+) -> Float[Array, "..."]:
+    """−ln of the probability that Euler dynamics takes `path`, up to a constant (Eq. 5).
+
+        S = Σ_k Σ_i (Δx_i + μ ∂_i V(x_k) Δt)² / (4 μ kT Δt)
+
+    `path` is `(K + 1, N)`. A batch `(B, K + 1, N)` with inputs `(B, inputs)` gives B actions.
+    The constant left out, ½ Σ ln(4π μ kT Δt), matters if you fit μ or kT.
+
+    >>> still = jnp.zeros((201, 2))  # resting at the bottom of the well takes no noise
+    >>> float(action(Params.zeros(inputs=1, units=2), still, jnp.ones(1)))
+    0.0
+    """
+    return action_and_grad(params, path, inputs, physics, clock)[0]
+
+
+def action_grad(
+    params: Params,
+    path: ArrayLike,
+    inputs: ArrayLike,
+    *,
+    physics: Physics = Physics(),
+    clock: Clock = Clock(),
+) -> Params:
+    """The gradient of `action` in closed form (Eqs. 8-10); for a batch, of the actions' sum.
+
+    ∂S/∂b_i = Σ_k r_i,    ∂S/∂J_ij = Σ_k (r_i x_j + r_j x_i),    r = (Δx + μ ∂V Δt) / (2 kT)
+    """
+    return action_and_grad(params, path, inputs, physics, clock)[1]
+
+
+def driven_action(
+    protocol: Protocol, path: ArrayLike, *, clock: Clock = Clock()
+) -> Float[Array, "..."]:
+    """`action` for a path under a protocol, which is read at the middle of each step as in `drive`.
+
+    `path` is `(K + 1, N)`, or `(B, K + 1, N)` for B actions. The same constant is left out.
+    """
+    return _both_ways(protocol, path, clock)[0]
+
+
+def entropy_production(
+    protocol: Protocol, path: ArrayLike, *, clock: Clock = Clock()
+) -> Float[Array, "..."]:
+    """ln of a path's probability over its reverse's under the reversed protocol, in units of k_B.
+
+        σ = ln P[path | its start] − ln P[reversed path | its start]
+
+    This is the entropy that the bath gains. It tends to Σ heat/kT as Δt shrinks, also when kT
+    changes. For the total, add the system's ln p_start(x_0) − ln p_end(x_K). Shapes are as in
+    `driven_action`.
+    """
+    forwards, backwards = _both_ways(protocol, path, clock)
+    return backwards - forwards
+
+
+def _both_ways(protocol: Protocol, path: ArrayLike, clock: Clock) -> tuple[Array, Array]:
+    path, times = jnp.asarray(path), stage_times(clock)
+    traced = TracedProtocol.of(protocol, times)
+    params, inputs, _ = traced.shapes()
+    check_temperature(traced(float(times[1]))[2])
+    batch = inputs.shape[:-1] or path.shape[:-2][:1]
+    _check_path(path, (*batch, clock.steps + 1, *params.biases.shape))
+    return _driven_actions(traced, path.astype(working_dtype(path, inputs)), clock)
+
+
+@jax.jit
+def _driven_actions(protocol: TracedProtocol, path: Array, clock: Clock) -> tuple[Array, Array]:
+    def actions(protocol: TracedProtocol, path: Array) -> tuple[Array, Array]:
+        stages = tabulate(protocol.landscape, jnp.asarray(stage_times(clock)))
+        states = jnp.moveaxis(path, -2, 0)
+
+        def one(step: tuple[Array, States, States]) -> tuple[Array, Array]:
+            landscape, here, there = stages(step[0]), step[1], step[2]
+            return (
+                _surprise(landscape.physics, _miss(landscape, here, there, clock), clock),
+                _surprise(landscape.physics, _miss(landscape, there, here, clock), clock),
+            )
+
+        numbers = jnp.arange(1, clock.steps + 1, dtype=jnp.int32)
+        forwards, backwards = jax.lax.map(one, (numbers, states[:-1], states[1:]))
+        return forwards.sum(axis=0), backwards.sum(axis=0)
+
+    return leave_sharding_to_compiler(actions, protocol, path)
+
+
+def check_temperature(physics: Physics) -> None:
+    """Raise an error unless paths have an action: overdamped units, above zero temperature."""
+    if physics.mass is not None:
+        raise ValueError("the action is that of overdamped units: train those with a mass pathwise")
+    if is_concrete(physics.noise_kT) and not np.all(np.asarray(physics.noise_kT) > 0):
+        raise ValueError(f"the action needs a positive kT, not {physics.kT}")
+
+
+def _check_path(path: Array, expected: tuple[int, ...]) -> None:
+    if path.shape != expected:
+        raise ValueError(
+            f"path must have shape {expected}, the start and the clock's {expected[-2] - 1} steps "
+            f"for each input, not {path.shape}"
+        )
+
+
+def _miss(landscape: Landscape, here: States, there: States, clock: Clock) -> States:
+    """The part of a step that the force does not explain, and the noise must."""
+    return there - here - drift(landscape, here, clock.dt)
+
+
+def _surprise(physics: Physics, miss: States, clock: Clock) -> Float[Array, "..."]:
+    return jnp.sum((miss / kick_size(aligned(physics, miss), clock.dt)) ** 2, axis=-1) / 2
+
+
+def log_normaliser(physics: Physics, units: int, clock: Clock) -> Float[Array, ""]:
+    """The constant that `action` leaves out."""
+    sizes = jnp.broadcast_to(kick_size(physics, clock.dt), (units,))
+    return clock.steps * jnp.sum(jnp.log(sizes) + math.log(2 * math.pi) / 2)
+
+
+def action_and_grad(
+    params: Params, path: ArrayLike, inputs: ArrayLike, physics: Physics, clock: Clock
+) -> tuple[Float[Array, "..."], Params]:
+    """`action` and `action_grad` from the same residuals."""
+    potential.check_shapes(params, physics, inputs)
+    check_temperature(physics)
+    dtype = working_dtype(params, path, inputs)
+    potential.check_range(physics, dtype)
+    path, inputs = jnp.asarray(path, dtype), jnp.asarray(inputs, dtype)
+    _check_path(path, (*inputs.shape[:-1], clock.steps + 1, len(params.biases)))
+    return _action_and_grad(*cast((params, path, inputs, physics), dtype), clock)
+
+
+@jax.jit
+def _action_and_grad(
+    params: Params, path: Array, inputs: Array, physics: Physics, clock: Clock
+) -> tuple[Array, Params]:
+    def both(params: Params, path: Array, inputs: Array, physics: Physics) -> tuple[Array, Params]:
+        paths = path.reshape(-1, *path.shape[-2:])
+        rows = inputs.reshape(len(paths), inputs.shape[-1])
+        landscape = Landscape.of(params, rows[:, None], physics)
+        miss = _miss(landscape, paths[:, :-1], paths[:, 1:], clock)
+        actions = _surprise(physics, miss, clock).sum(axis=1).reshape(path.shape[:-2])
+        r = miss / (2 * physics.noise_kT)
+        return actions, gradient_from(params, r, paths[:, :-1], r.sum(axis=1), rows)
+
+    return leave_sharding_to_compiler(both, params, path, inputs, physics)
+
+
+def gradient_from(
+    like: Params,
+    r: Float[Array, "batch steps units"],
+    x: Float[Array, "batch steps units"],
+    total: Batch,
+    inputs: Inputs,
+) -> Params:
+    """Eqs. 8-9, from residuals `r` at states `x`, and `total` = Σ_k r."""
+    r, x = (array.reshape(-1, array.shape[-1]) for array in (r, x))
+    return Params(
+        correlate(jnp.asarray(inputs), total, like.input_couplings),
+        correlate_both_ways(r, x, like.couplings),
+        total.sum(axis=0),
+    )

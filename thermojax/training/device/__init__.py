@@ -1,0 +1,1 @@
+"""Learning about a device, and on one, from what it is seen to do."""

@@ -1,0 +1,58 @@
+"""What users can plug into `fit`. Each is a `typing.Protocol`: match it, no need to inherit."""
+
+from typing import Protocol, runtime_checkable
+
+from jaxtyping import PyTree
+
+from thermojax.physics.model.potential import Physics
+from thermojax.physics.shapes import Key, Number
+
+
+@runtime_checkable
+class Objective(Protocol):
+    """What `fit` minimises. A plain function will do.
+
+    If it needs large arrays, make it a pytree, for instance with `jax.tree_util.Partial`, so that
+    they are not baked into the compiled program.
+    """
+
+    def __call__(self, key: Key, params: PyTree, batch: PyTree, /) -> tuple[Number, PyTree]:
+        """The batch's loss, and its gradient with the structure of `params`."""
+
+
+@runtime_checkable
+class Transform(Protocol):
+    """A change to each batch before the objective sees it, such as augmentation."""
+
+    def __call__(self, key: Key, batch: PyTree, /) -> PyTree:
+        """The changed batch."""
+
+
+@runtime_checkable
+class HasPhysics(Protocol):
+    """An objective that says which units it runs.
+
+    If they are linear, `fit` keeps their potential bounded. A checkpoint remembers the physics.
+    If the objective is a dataclass, `DeviceAware` can put each chip's physics in its place.
+    """
+
+    @property
+    def physics(self) -> Physics:
+        """The units and the bath."""
+
+
+@runtime_checkable
+class RunsOnChips(Protocol):
+    """An objective that adapts itself to a chip, for `DeviceAware`."""
+
+    def on_chip(self, physics: Physics, readout_noise: Number | None) -> Objective:
+        """The same objective with a chip's physics, and its read-out noise if it has any."""
+
+
+@runtime_checkable
+class MayBeUntraceable(Protocol):
+    """An objective that JAX may be unable to compile, such as one with hardware behind it."""
+
+    @property
+    def traceable(self) -> bool:
+        """If False, `fit` calls it from Python at each step."""

@@ -1,0 +1,204 @@
+"""The one training loop. Teachers, action, pathwise and black-box training all run on it."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
+
+from thermojax.files import PathLike
+from thermojax.physics.engine import stability
+from thermojax.physics.model.potential import Params, constants
+from thermojax.physics.shapes import Key, Number
+from thermojax.training.fitting import online, step
+from thermojax.training.fitting.batches import Order
+from thermojax.training.fitting.checkpoint import Checkpoint, State
+from thermojax.training.fitting.interfaces import HasPhysics, MayBeUntraceable, Objective, Transform
+from thermojax.training.fitting.masks import full_mask
+
+
+class Fit(NamedTuple):
+    """What `fit` returns.
+
+    Attributes:
+        params: The trained parameters.
+        history: For each report, the `step` reached, the mean `loss` since the last report, and
+            whatever `monitor` returned.
+    """
+
+    params: PyTree
+    history: list[dict[str, float]]
+
+
+def fit(
+    key: Key,
+    params: PyTree,
+    objective: Objective,
+    optimizer: optax.GradientTransformation,
+    data: PyTree,
+    *,
+    steps: int,
+    batch_size: int = 128,
+    balance: ArrayLike | None = None,
+    transform: Transform | None = None,
+    mask: PyTree = None,
+    average: float = 0.0,
+    report_every: int | None = None,
+    monitor: Callable[[PyTree], Mapping[str, Number]] | None = None,
+    progress: str | None = None,
+    checkpoint: PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> Fit:
+    """Minimise an objective over shuffled batches. One key gives one result.
+
+    Args:
+        key: The source of the order of the examples and of all noise.
+        params: The starting point: `Params`, or any pytree.
+        objective: `(key, params, batch) -> (loss, gradient)`.
+        optimizer: Any optax optimiser. Those that ask get the loss as `value`, and a `value_fn` of
+            the same batch and noise. Of a lookahead or schedule-free one, the result and `monitor`
+            get the parameters that are meant to be evaluated.
+        data: A pytree of arrays with one row per example. A batch has the same structure.
+        steps: The number of updates.
+        batch_size: Examples per update.
+        balance: A class label for each row, to show every class equally often.
+        transform: `(key, batch) -> batch`, applied first: augmentation, distillation.
+        mask: Booleans shaped like `params`, such as a topology; one may stand for a whole array
+            or branch. Where they are False, a parameter keeps its starting value whatever the
+            optimiser does.
+        average: Return the mean of the parameters at the reports in this last fraction of the run.
+        report_every: Steps between reports. A report is also a checkpoint.
+        monitor: Computes more figures for the history from the parameters.
+        progress: A label for a progress bar on stderr.
+        checkpoint: A file to keep the state in. If it exists, the run resumes from it and ends
+            exactly as an unbroken one would.
+        mesh: Devices to share each batch. Every process passes the same, whole `data`.
+
+    Raises:
+        DivergenceError: If the loss or the parameters stop being finite. Its `params` attribute,
+            like the checkpoint, holds the last good state.
+    """
+    if steps < 1 or batch_size < 1 or (report_every is not None and report_every < 1):
+        raise ValueError("steps, batch_size and report_every must be at least 1")
+    if not 0 <= average <= 1:
+        raise ValueError(f"average is a fraction of the run, between 0 and 1, not {average}")
+    every = report_every or max(1, min(math.ceil(steps / 25), 100_000 // batch_size))
+    params = jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(p)), params)
+    trained, optimizer_state = step.begin(optimizer, params)
+    params = trained.slow if isinstance(trained, optax.LookaheadParams) else params
+    problem = _checked_problem(params, objective, transform, data, mask)
+    order_key, key = jax.random.split(key)
+    seed = np.asarray(jax.random.key_data(order_key)).tolist()
+    order = Order(
+        seed,
+        len(jax.tree.leaves(problem.data)[0]),
+        None if balance is None else np.asarray(balance),
+    )
+
+    problem = problem._replace(data=jax.tree.map(_padded, problem.data))
+
+    state, store = State(trained, optimizer_state, params, 0, []), None
+    if checkpoint is not None:
+        parts = {"start": params, "data": data, "mask": problem.mask}
+        parts["balance"] = None if balance is None else np.unique(balance, return_inverse=True)[1]
+        if isinstance(objective, HasPhysics) and objective.physics is not None:
+            parts["physics"] = constants(objective.physics)
+        store = Checkpoint(checkpoint, [*seed, steps, batch_size, every, average], parts)
+        state = store.restore(state)
+
+    in_python = isinstance(objective, MayBeUntraceable) and not objective.traceable
+    advance = step.advance_in_python if in_python else step.advance
+    update = step.Update(
+        _as_pytree(optimizer.update), isinstance(optimizer, optax.GradientTransformationExtraArgs)
+    )
+    rates = None if batch_size > 1 or mesh else online.plain_rates(optimizer, trained, problem)
+    with tqdm(desc=progress, total=steps, initial=state.step, disable=not progress) as bar:
+        while (done := state.step) < steps:
+            count = min(every, steps - done)
+            rows = order.take(done * batch_size, every * batch_size).reshape(every, batch_size)
+            if rates is None:
+                rows = np.pad(rows, ((0, -every % 64), (0, 0)))  # so runs share a compiled program
+                now = advance(
+                    key, done, count, rows, state.params, state.optimizer, problem, update, mesh
+                )
+            else:
+                now = online.advance(count, rows, state.params, problem, rates)
+                now = now._replace(optimizer_state=state.optimizer)
+            losses = np.asarray(now.losses)[:count]
+            params = step.to_evaluate(now.params, now.optimizer_state, problem.mask)
+            _check_finite(params, losses, state, problem.mask)
+            report = {"loss": losses.mean(dtype=np.float64), **(monitor(params) if monitor else {})}
+            history = [*state.history, {"step": float(done + count)}]
+            history[-1].update({name: float(value) for name, value in report.items()})
+            averaged = sum(row["step"] > (1 - average) * steps for row in history)
+            mean = params
+            if averaged > 1:
+                mean = jax.tree.map(lambda m, p, n=averaged: m + (p - m) / n, state.average, params)
+            state = State(now.params, now.optimizer_state, mean, done + count, history)
+            if store:
+                store.save(state)
+            bar.set_postfix({name: f"{value:.4g}" for name, value in report.items()}, refresh=False)
+            bar.update(count)
+    return Fit(jax.tree.map(jnp.asarray, state.average), state.history)
+
+
+def _checked_problem(
+    params: PyTree, objective: Objective, transform: Transform | None, data: PyTree, mask: PyTree
+) -> step.Problem:
+    """Check the arguments and turn them into pytrees of arrays."""
+    data = jax.tree.map(jnp.asarray, data)
+    lengths = {array.shape[:1] for array in jax.tree.leaves(data)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        shapes = jax.tree.map(np.shape, data)
+        raise ValueError(f"data must be arrays with the same, non-zero number of rows: {shapes}")
+    for array in jax.tree.leaves(data):
+        if not np.isfinite(array).all():
+            row = np.argwhere(~np.isfinite(array))[0, 0]
+            raise ValueError(f"data holds NaN or infinity, first in row {row}")
+
+    mask = jax.tree.map(lambda m: None if m.all() else jnp.asarray(m), full_mask(params, mask))
+    physics = objective.physics if isinstance(objective, HasPhysics) else None
+    linear = (
+        physics is not None and isinstance(params, Params) and stability.has_linear_units(physics)
+    )
+    transform = None if transform is None else _as_pytree(transform)
+    return step.Problem(_as_pytree(objective), transform, data, mask, physics if linear else None)
+
+
+def _padded(rows: jax.Array) -> jax.Array:
+    """Small tables get one length, and so share a compiled program. No batch takes the rest."""
+    small = len(rows) < 1024 and math.prod(rows.shape[1:]) <= 256
+    return jnp.asarray(np.resize(np.asarray(rows), (1024, *rows.shape[1:]))) if small else rows
+
+
+def _as_pytree(function: PyTree) -> PyTree:
+    """A callable that can be an argument of a jitted function, its arrays as arrays."""
+    return Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def _check_finite(params: PyTree, losses: np.ndarray, good: State, mask: PyTree) -> None:
+    finite = np.isfinite(losses)
+    if finite.all() and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
+        return
+    lasted = len(losses) if finite.all() else int(np.argmin(finite))
+    if good.step + lasted == 0:
+        cause = "the very first loss is not finite: shorten the clock's dt or rescale the data"
+    else:
+        cause = (
+            f"the {'parameters' if finite.all() else 'loss'} stopped being finite: lower the "
+            "learning rate, or shorten the clock's dt if the couplings have outgrown it"
+        )
+    error = stability.DivergenceError(
+        f"training diverged at step {good.step + lasted + 1}; {cause}. "
+        f"The last good state, from step {good.step}, is kept"
+    )
+    error.params = step.to_evaluate(good.params, good.optimizer, mask)
+    raise error

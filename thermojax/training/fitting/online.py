@@ -1,0 +1,132 @@
+"""The paper's online descent, without touching the input couplings at every digit.
+
+Plain SGD changes W by rate · u·totalᵀ for each digit, and reading and writing all of W is most of
+a step's cost. But the next digit needs only its field u′·W, which changed by rate · (u′·u) total.
+So a block of digits takes its fields from the old W in one product, corrects them with the digits'
+overlaps, and updates W once at its end. The result is the same, to rounding.
+"""
+
+from dataclasses import replace
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from thermojax.physics.engine.parallel import leave_sharding_to_compiler
+from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.couplings import matmul
+from thermojax.physics.model.potential import Params, input_field
+from thermojax.training.fitting.step import Problem, Progress, Rows
+from thermojax.training.objectives.action import GuideAction
+
+_BLOCK = 16  # few enough that XLA keeps its products on one core
+_VECTOR = 16  # the units are padded to a multiple of this, so that loops have no ragged ends
+
+
+def plain_rates(
+    optimizer: optax.GradientTransformation, params: PyTree, problem: Problem
+) -> Float[Array, "3"] | None:
+    """The factor that turns each array's gradient into its update, if the shortcut applies.
+
+    It does for the compressed guide action on dense parameters, under an optimiser that has no
+    state and only scales gradients, whatever their size and the parameters.
+    """
+    objective = problem.objective
+    if not (type(objective) is GuideAction and objective.table and type(params) is Params):
+        return None
+    extras = problem.transform, problem.linear, problem.mask.input_couplings, problem.mask.biases
+    state = optimizer.init(params)
+    if any(isinstance(array, Bonds) for array in params) or jax.tree.leaves(state):
+        return None
+    if any(extra is not None for extra in extras):
+        return None
+    rng, ratios = np.random.default_rng(0), []
+
+    def random(size: float) -> PyTree:
+        return jax.tree.map(lambda a: (size * rng.normal(size=a.shape)).astype(a.dtype), params)
+
+    for size in (1e-12, 1.0, 1e12):
+        gradient = random(size)
+        try:
+            updates = optimizer.update(gradient, state, random(size))[0]
+        except TypeError:  # it needs the loss
+            return None
+        ratios.append(jax.tree.leaves(jax.tree.map(np.divide, updates, gradient)))
+    rates = [np.ravel(each) for each in zip(*ratios, strict=True)]
+    if all(each.size and np.allclose(each, each[0], rtol=1e-6, atol=0) for each in rates):
+        return jnp.asarray(np.array([np.median(each) for each in rates]))
+    return None
+
+
+def _outer_products(a: Float[Array, "few m"], b: Float[Array, "few n"]) -> Float[Array, "m n"]:
+    """aᵀb, written out so that it fuses with its use. A product of so few rows is slower."""
+    columns, rows = jax.lax.optimization_barrier((a.T, b))
+    return reduce(jnp.add, (columns[:, k, None] * rows[k] for k in range(len(b))))
+
+
+# Handing half of a digit's work to a second CPU core takes longer than doing it.
+@partial(jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+def advance(
+    count: int | Array, rows: Rows, params: Params, problem: Problem, rates: Float[Array, "3"]
+) -> Progress:
+    """`count` updates of one row each."""
+    return leave_sharding_to_compiler(_in_blocks, count, rows, params, problem, rates)
+
+
+def _in_blocks(
+    count: Array, rows: Rows, params: Params, problem: Problem, rates: Float[Array, "3"]
+) -> Progress:
+    objective: GuideAction = problem.objective  # type: ignore[assignment]
+    (units,), dtype, blocks = params.biases.shape, params.biases.dtype, -(-len(rows) // _BLOCK)
+    order = jnp.pad(rows[:, 0], (0, blocks * _BLOCK - len(rows))).reshape(blocks, _BLOCK)
+    input_rate, coupling_rate, bias_rate = rates.astype(dtype)
+
+    def padded(array: Array, axes: int = 1) -> Array:
+        return jnp.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, -units % _VECTOR)] * axes)
+
+    free = padded(problem.mask.couplings | problem.mask.couplings.T, 2)
+    mobility = padded(jnp.broadcast_to(objective.physics.mobility, units))
+    wide = replace(objective, physics=replace(objective.physics, mobility=mobility))
+
+    def block(n: Array, now: Progress) -> Progress:
+        inputs, guides = (array[order[n]].astype(dtype) for array in problem.data)
+        objective.check(params, inputs, guides)
+        paths = padded(objective.table.lookup(guides).astype(dtype))  # type: ignore[union-attr]
+        offsets = input_field(now.params, inputs) - padded(guides)
+        overlaps = input_rate * matmul(inputs, inputs.T) + bias_rate  # a bias's input is 1
+
+        def digit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            couplings, earlier = carry
+            offset = offsets[i] + jnp.sum(overlaps[i][:, None] * wide.summed(earlier), axis=0)
+            x = paths[i]
+            r = wide.residuals(x[None], offset[None], couplings)[0].astype(dtype)
+            change = _outer_products(jnp.concatenate([r, x]), jnp.concatenate([x, r]))
+            couplings += jnp.where(free, coupling_rate * change, 0)
+            return couplings, jax.lax.dynamic_update_index_in_dim(earlier, r, i, 0)
+
+        # A digit's arithmetic is so slight that each operation's overhead counts. Hence the
+        # unsigned index, which needs no test of its sign, and the losses left until afterwards.
+        digits = jnp.minimum(count - n * _BLOCK, _BLOCK).astype(jnp.uint32)
+        start = now.params.couplings, jnp.zeros_like(paths)
+        couplings, r = jax.lax.fori_loop(np.uint32(0), digits, digit, start)
+        totals, losses = wide.summed(r), objective.actions(r[..., :units])
+        moved = Params(
+            now.params.input_couplings + _outer_products(inputs, input_rate * totals),
+            couplings,
+            now.params.biases + bias_rate * totals.sum(axis=0),
+        )
+        return Progress(moved, None, now.losses.at[n].set(losses))
+
+    w, j, b = jax.tree.leaves(params)
+    upper = jnp.triu(j, 1)
+    start = Params(padded(w), padded(upper + upper.T, 2), padded(b))
+    end = jax.lax.fori_loop(
+        0, -(-count // _BLOCK), block, Progress(start, None, jnp.zeros(order.shape))
+    )
+    w, both_ways, b = (array[..., :units] for array in end.params)
+    j = jnp.where(problem.mask.couplings, both_ways[:units], j)
+    return Progress(Params(w, j, b), None, end.losses.ravel())

@@ -1,0 +1,209 @@
+"""An optimiser shaped for pathwise training. Any other optax optimiser works too, more slowly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter1d
+
+from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.couplings import at_ends, project, symmetric, values, with_values
+from thermojax.physics.model.potential import Params
+from thermojax.physics.shapes import Number
+from thermojax.physics.trees import STATIC
+
+_MNIST_LENGTH, _PAPER_UNITS = 48.9, 74  # what the rates were chosen for
+
+
+def _each(function: Callable[[Params, Params], Params]) -> optax.GradientTransformationExtraArgs:
+    """A stateless transformation, which is told the mask that `fit` passes along as `free`."""
+
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, free: PyTree = None, **_: object
+    ) -> tuple[Params, PyTree]:
+        unmasked = Params(None, None, None)  # type: ignore[arg-type]
+        return function(updates, unmasked if free is None else free), state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+
+
+def scale_each(factors: PyTree) -> optax.GradientTransformation:
+    """Multiply each array of the updates by its own factor, or array of factors."""
+
+    def scale(factor: PyTree, branch: PyTree) -> PyTree:
+        return jax.tree.map(lambda update: update * factor, branch)
+
+    return _each(lambda updates, _: jax.tree.map(scale, factors, updates))
+
+
+def coupling_optimizer(
+    learning_rate: optax.ScalarOrSchedule,
+    inputs: ArrayLike,
+    *,
+    coupling_rate: float = 3.0,
+    bias_rate: float = 10.0,
+    weight_decay: float = 0.0,
+    image_shape: tuple[int, ...] | None = None,
+    blur: float = 1.0,
+) -> optax.GradientTransformation:
+    """Muon for coupling matrices, and Adam for `Bonds` and biases, in well-scaled coordinates.
+
+    Steps are taken as if the inputs had zero mean and MNIST's length, so one learning rate suits
+    any data. For images they are also blurred, which favours smooth maps that generalise. Under
+    `fit`'s `mask`, absent couplings take no part, and the others take steps of the usual size.
+
+    Args:
+        learning_rate: A number or an optax schedule.
+        inputs: The preprocessed training inputs.
+        coupling_rate: The step of the couplings between units, relative to the input couplings'.
+        bias_rate: Likewise for the biases.
+        weight_decay: Of the input couplings.
+        image_shape: Height and width, if the inputs are images.
+        blur: The width of the blur, in pixels.
+    """
+    rows = np.asarray(inputs)
+    rate = (
+        Partial(learning_rate)
+        if callable(learning_rate) and not isinstance(learning_rate, Partial)
+        else learning_rate
+    )
+    numbers = (
+        rate,
+        rows.mean(axis=0, dtype=float),
+        input_gain(rows),
+        coupling_rate,
+        bias_rate,
+        weight_decay,
+    )
+    update = _Update(numbers, image_shape and tuple(image_shape), blur)
+    return optax.GradientTransformationExtraArgs(_chain(*numbers, image_shape, blur).init, update)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Update:
+    """A pytree, so that runs that differ only in these numbers share one compiled program."""
+
+    numbers: PyTree
+    image_shape: tuple[int, ...] | None = field(metadata=STATIC)
+    blur: float = field(metadata=STATIC)
+
+    def __call__(
+        self, updates: PyTree, state: PyTree, params: PyTree = None, **extras: PyTree
+    ) -> PyTree:
+        chain = _chain(*self.numbers, image_shape=self.image_shape, blur=self.blur)  # type: ignore[misc]
+        return chain.update(updates, state, params, **extras)
+
+
+def _chain(
+    learning_rate: optax.ScalarOrSchedule,
+    mean: Float[Array | np.ndarray, " inputs"],
+    gain: Number,
+    coupling_rate: Number,
+    bias_rate: Number,
+    weight_decay: Number,
+    image_shape: tuple[int, ...] | None,
+    blur: float,
+) -> optax.GradientTransformationExtraArgs:
+    width = len(mean)
+    smooth = _each(_blurring(image_shape, blur)) if image_shape and blur else optax.identity()
+
+    def centre(g: Params, _: Params) -> Params:
+        w, j, b = g
+        w = with_values(w, values(w) - at_ends(w, jnp.asarray(mean, b.dtype), b))
+        return Params(w, j if isinstance(j, Bonds) else symmetric(j, len(b)), b)  # type: ignore[arg-type]
+
+    def uncentre(p: Params, _: Params) -> Params:
+        shift = project(jnp.asarray(mean, p.biases.dtype), p.input_couplings, len(p.biases))
+        return p._replace(biases=p.biases - shift)
+
+    def scale(p: Params, _: Params) -> Params:
+        # An orthogonal matrix has entries of 1/√(longer side); Adam's steps are about 0.2.
+        (w, j, b), units = p, len(p.biases)
+        if isinstance(w, Bonds):  # a field is the sum of fewer terms, so each must move further
+            input_rate = (width * len(np.unique(w.pairs[:, 1])) / max(len(w.pairs), 1)) ** 0.5
+        else:
+            input_rate = 0.2 * max(width, units) ** 0.5
+        if isinstance(j, Bonds):
+            rate = (_PAPER_UNITS * units / max(2 * len(j.pairs), units)) ** 0.5
+        else:
+            j, rate = jnp.triu(j, 1), 0.2 * min(units, _PAPER_UNITS) ** 0.5
+        return Params(
+            with_values(w, values(w) * (input_rate * gain)),
+            with_values(j, values(j) * (rate * coupling_rate)),
+            b * bias_rate,
+        )
+
+    def methods(p: Params) -> PyTree:
+        return jax.tree.map(lambda array: "muon" if array.ndim == 2 else "adam", p)
+
+    axes = optax.contrib.MuonDimensionNumbers()
+    muon = optax.contrib.scale_by_muon(
+        weight_dimension_numbers=lambda p: jax.tree.map(lambda _: axes, p)
+    )
+    return optax.chain(
+        _each(centre),
+        smooth,
+        _each(_keep_free),
+        optax.partition({"muon": muon, "adam": optax.scale_by_adam()}, methods),
+        _each(lambda p, free: _keep_free(p, free, keep_size=True)),
+        smooth,
+        _each(scale),
+        optax.add_decayed_weights(weight_decay, lambda _: Params(True, False, False)),  # type: ignore[arg-type]
+        _each(_keep_free),
+        _each(uncentre),
+        optax.scale_by_learning_rate(learning_rate),
+    )
+
+
+def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
+    """Zero what is masked, and perhaps give the rest the root mean square that the whole had."""
+
+    def keep(array: Array, allowed: PyTree) -> Array:
+        if allowed is None:
+            return array
+        kept = jnp.where(allowed, array, 0)
+        if not keep_size or array.ndim < 2:
+            return kept
+        ratio = jnp.mean(array**2) * jnp.mean(allowed) / jnp.maximum(jnp.mean(kept**2), 1e-30)
+        return kept * jnp.sqrt(ratio).astype(array.dtype)
+
+    bonds = free.couplings
+    if not (bonds is None or isinstance(bonds, Bonds)):
+        ones = bonds.astype(p.biases.dtype)  # XLA takes seconds to compile a boolean transpose
+        bonds = jnp.asarray(symmetric(ones, len(ones))) + jnp.eye(len(ones), dtype=ones.dtype) > 0
+    w, j = (
+        with_values(array, keep(values(array), getattr(allowed, "strengths", allowed)))
+        for array, allowed in ((p.input_couplings, free.input_couplings), (p.couplings, bonds))
+    )
+    return Params(w, j, p.biases)
+
+
+def _blurring(shape: tuple[int, ...], blur: float) -> Callable[[Params, Params], Params]:
+    down, across = (gaussian_filter1d(np.eye(n), blur, mode="constant") for n in shape[:2])
+
+    def blurred(p: Params, _: Params) -> Params:
+        if isinstance(w := p.input_couplings, Bonds):
+            return p
+        maps = w.reshape(len(down), len(across), -1)
+        maps = jnp.einsum("ab,cd,bdn->acn", down, across, maps).astype(maps.dtype)
+        return p._replace(input_couplings=maps.reshape(w.shape))
+
+    return blurred
+
+
+def typical_length(inputs: Float[np.ndarray, "rows inputs"]) -> float:
+    """The root-mean-square length of the rows, and at least 1."""
+    return max(float(np.einsum("ij,ij->", inputs, inputs, dtype=float) / len(inputs)) ** 0.5, 1.0)
+
+
+def input_gain(inputs: Float[np.ndarray, "rows inputs"]) -> float:
+    """How many times longer a preprocessed MNIST digit is than these inputs are."""
+    return _MNIST_LENGTH / typical_length(inputs)

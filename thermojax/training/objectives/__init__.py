@@ -1,0 +1,1 @@
+"""What training minimises: actions of given paths, and losses of noisy runs."""

@@ -1,0 +1,152 @@
+"""Training by the action: make given paths as probable as possible (Eqs. 6-10)."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
+
+from thermojax.physics.model import potential
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.couplings import Symmetric, neighbour_field, symmetric
+from thermojax.physics.model.potential import Params, Physics, aligned
+from thermojax.physics.runs.action import (
+    action,
+    action_and_grad,
+    check_temperature,
+    gradient_from,
+    log_normaliser,
+)
+from thermojax.physics.shapes import Batch, Inputs, Key, Scalar
+from thermojax.physics.trees import STATIC
+from thermojax.training.objectives.guide import PathTable, guide_paths, tabulate
+
+Coefficients = Float[Array, "batch rank units"]
+GRADIENTS = ("compressed", "analytic", "autodiff")
+
+
+def with_physics(learned: PyTree, fixed: Physics) -> tuple[Params, Physics]:
+    """The parameters and the physics, whether `fit` is learning the first or both."""
+    if isinstance(learned, Params):
+        return learned, fixed
+    if not (isinstance(learned, tuple | list) and tuple(map(type, learned)) == (Params, Physics)):
+        raise TypeError(
+            f"params must be a thermojax.Params or (Params, Physics), not {type(learned).__name__}"
+        )
+    return learned[0], learned[1]
+
+
+def _mean(total: Scalar, grads: Params, count: int) -> tuple[Scalar, Params]:
+    return jax.tree.map(lambda array: array / count, (total, grads))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ObservedAction:
+    """The objective for batches `(inputs, paths)`: the mean action of observed paths.
+
+    Its minimum is the maximum-likelihood fit of a device to recordings of it. The clock's `dt`
+    is the time between samples. It trains `Params`, or a pair `(Params, Physics)` to learn the
+    units as well; the loss then includes the constant that `action` leaves out.
+    """
+
+    physics: Physics = Physics()
+    clock: Clock = Clock()
+
+    def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, PyTree]:
+        inputs, paths = batch
+
+        def surprise(learned: PyTree) -> Scalar:
+            params, physics = with_physics(learned, self.physics)
+            actions = action(params, paths, inputs, physics=physics, clock=self.clock)
+            return actions.mean() + log_normaliser(physics, len(params.biases), self.clock)
+
+        if not isinstance(params, Params):
+            return jax.value_and_grad(surprise)(params)
+        actions, grads = action_and_grad(params, paths, inputs, self.physics, self.clock)
+        return _mean(actions.sum(), grads, len(inputs))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GuideAction:
+    """The paper's objective, for batches `(inputs, guide biases)`. Make one with `build`."""
+
+    physics: Physics
+    clock: Clock
+    table: PathTable | None
+    gradient: str = field(metadata=STATIC)
+
+    @classmethod
+    def build(
+        cls,
+        biases: ArrayLike,
+        *,
+        physics: Physics = Physics(),
+        clock: Clock = Clock(),
+        gradient: str = "compressed",
+        tolerance: float = 1e-4,
+    ) -> "GuideAction":
+        """The mean action of the guide paths.
+
+        Args:
+            biases: `(rows, N)`, the guide biases that training will meet.
+            physics: Shared by student and guide, but that the guide is at zero temperature.
+            clock: Observation time and step.
+            gradient: `"autodiff"` differentiates the full action; `"analytic"` is Eqs. 8-10;
+                `"compressed"` is Eqs. 8-10 with the K steps reduced to a few functions of time.
+            tolerance: The largest error that compression may make in the sums Σ_k x_i x_j that
+                the gradient is built from, relative to the largest. It sets the rank.
+        """
+        if gradient not in GRADIENTS:
+            raise ValueError(f"unknown gradient {gradient!r}: choose from {', '.join(GRADIENTS)}")
+        check_temperature(physics)
+        table = tabulate(biases, physics, clock, tolerance) if gradient == "compressed" else None
+        return cls(physics, clock, table, gradient)
+
+    def check(self, params: Params, inputs: Inputs, biases: Array) -> None:
+        """Raise an error unless a batch fits the parameters."""
+        potential.check_shapes(params, self.physics, inputs)
+        if biases.shape[1:] != params.biases.shape:
+            raise ValueError(f"{len(params.biases)} units cannot follow guides {biases.shape}")
+
+    def __call__(self, key: Key, params: Params, batch: PyTree) -> tuple[Scalar, Params]:
+        inputs, biases = batch
+        self.check(params, inputs, biases)
+        if self.table is not None:
+            x, offset = self.table.lookup(biases), potential.input_field(params, inputs) - biases
+            r = self.residuals(x, offset, symmetric(params.couplings, x.shape[-1]))
+            gradient = gradient_from(params, r, x, self.summed(r), inputs)
+            return _mean(self.actions(r).sum(), gradient, len(inputs))
+        paths = guide_paths(biases, physics=self.physics, clock=self.clock)
+        if self.gradient == "analytic":
+            return ObservedAction(self.physics, self.clock)(key, params, (inputs, paths))
+        return jax.value_and_grad(
+            lambda p: action(p, paths, inputs, physics=self.physics, clock=self.clock).mean()
+        )(params)
+
+    def residuals(self, x: Coefficients, offset: Batch, couplings: Symmetric) -> Coefficients:
+        """r of Eqs. 8-10, with the paths' coefficients `x` in place of their steps.
+
+        Student and guide have the same on-site force, which leaves the residual
+        μΔt (`offset` + J·x_k), where the offset is W·u + b − b⁰. That is linear in x_k, so it keeps
+        its form, and sums of products over k keep their values, in any orthonormal basis of time.
+        """
+        constant = (np.arange(x.shape[1]) == 0)[None, :, None]
+        shift = jnp.where(constant, self.clock.steps**0.5 * offset[:, None], 0)
+        return (neighbour_field(x, couplings) + shift) * self._weight(x)
+
+    def summed(self, r: Coefficients) -> Batch:
+        """Σ_k r over the steps. Only the first basis function, 1/√K, has a sum."""
+        return self.clock.steps**0.5 * r[:, 0]
+
+    def actions(self, r: Coefficients) -> Float[Array, " batch"]:
+        """The action of each path."""
+        return jnp.sum(r * (r / self._weight(r)), axis=(1, 2)) / 2
+
+    def _weight(self, like: Coefficients) -> Array:
+        physics = aligned(self.physics, like)
+        return jnp.asarray(physics.mobility * self.clock.dt / (2 * physics.noise_kT))

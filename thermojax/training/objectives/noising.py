@@ -1,0 +1,70 @@
+"""Training a generator by the action of noising paths played backwards.
+
+S. Whitelam, "Generative thermodynamic computing", arXiv:2506.15121.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params, Physics, input_count
+from thermojax.physics.runs import protocols
+from thermojax.physics.runs.drive import drive
+from thermojax.physics.runs.simulate import Run, simulate
+from thermojax.physics.shapes import Batch, Key, Scalar
+from thermojax.physics.trees import STATIC
+from thermojax.training.objectives.action import ObservedAction
+from thermojax.training.objectives.guide import uncoupled
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ReversedAction:
+    """The objective for batches of forces `(B, N)`, each of which holds the units at an example.
+
+    An uncoupled computer is held by the force for the clock's duration. The force then fades away
+    and the example dissolves into noise. The loss is the action of that path in reverse,
+
+        Σ (−Δx + μ ∂V(x′) Δt)² / (4 μ kT Δt),
+
+    so the coupled computer learns to turn noise into examples. The gradient is in closed form.
+
+    Attributes:
+        physics: The units and the bath.
+        clock: Of the holding, the noising and the generation alike.
+        fade_end: The fraction of the duration by which the force has gone.
+    """
+
+    physics: Physics = Physics(kT=0.1)
+    clock: Clock = Clock(2.5, 1e-3)
+    fade_end: float = field(default=0.75, metadata=STATIC)
+
+    def __call__(self, key: Key, params: Params, forces: Batch) -> tuple[Scalar, Params]:
+        backwards = self.noising_paths(key, forces)[:, ::-1]
+        inputs = jnp.zeros((len(forces), input_count(params)), forces.dtype)
+        return ObservedAction(self.physics, self.clock)(key, params, (inputs, backwards))
+
+    def noising_paths(self, key: Key, forces: Batch) -> Float[Array, "batch times units"]:
+        """Examples dissolving: `(B, K + 1, N)`."""
+        holding, fading = jax.random.split(key)
+        free = uncoupled(forces.shape[1], forces.dtype)
+        held = simulate(holding, free, -forces, physics=self.physics, clock=self.clock).final
+        release = protocols.ramp(
+            (free, -forces, self.physics),
+            (free, jnp.zeros_like(forces), self.physics),
+            self.fade_end * self.clock.duration,
+        )
+        return drive(fading, release, held, clock=self.clock, save="path").path  # type: ignore[return-value]
+
+    def generate(self, key: Key, params: Params, count: int, **options: object) -> Run:
+        """Run uncoupled to get noise, then with `params`. `options` go to `simulate`."""
+        resting, running = jax.random.split(key)
+        units, shared = len(params.biases), {"physics": self.physics, "clock": self.clock}
+        free = uncoupled(units, params.biases.dtype)
+        noise = simulate(resting, free, jnp.zeros((count, units)), **shared).final  # type: ignore[arg-type]
+        inputs = jnp.zeros((count, input_count(params)))
+        return simulate(running, params, inputs, x0=noise, **shared, **options)  # type: ignore[arg-type]

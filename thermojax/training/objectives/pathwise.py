@@ -1,0 +1,96 @@
+"""Pathwise training: differentiate a loss through the noisy simulation itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Params, Physics, in_kT
+from thermojax.physics.runs.simulate import Run, simulate, with_readout_noise
+from thermojax.physics.runs.stream import Fade, checked_fade, stream
+from thermojax.physics.shapes import Inputs, Key, Number, Scalar
+from thermojax.physics.trees import STATIC
+from thermojax.training.objectives.action import with_physics
+
+_STREAM_LANE = 4  # rows of a batch in a row, after one period of warm-up
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pathwise:
+    """The objective for batches `(inputs, targets)`: a loss of one noisy run of each input.
+
+    It trains `Params`, or a pair `(Params, Physics)` to learn the units as well.
+
+    Attributes:
+        loss: `(run, targets) -> number`, any differentiable function of a batched `Run`.
+        physics: The units and the bath.
+        clock: May be much coarser than the clock that the computer is scored on.
+        heat_weight: Adds this × the mean heat, in kT.
+        heat_budget: Adds a steep penalty for a mean heat above this many kT.
+        readout_noise: The deviation of Gaussian noise added to the final state.
+        integrator: As in `simulate`. The default is stable on a coarse clock, and becomes
+            `"baoab"` for units with inertia.
+        noise: As in `simulate`.
+        save: As in `simulate`, with times as a tuple: what `loss` finds in `run.path`.
+        fade: If given, the batch runs as a `stream`, where the mean heat is all the work.
+        design_kT: The kT that heat is counted in, so that a hot chip is not cheaper.
+    """
+
+    loss: Callable[[Run, PyTree], Array] = field(metadata=STATIC)
+    physics: Physics = Physics()
+    clock: Clock = Clock(0.2, 0.01)
+    heat_weight: Number = 0.0
+    heat_budget: Number | None = None
+    readout_noise: Number | None = None
+    integrator: str | None = field(default="semi-implicit", metadata=STATIC)
+    noise: str = field(default="gaussian", metadata=STATIC)
+    save: str | tuple[float, ...] = field(default="final", metadata=STATIC)
+    fade: Fade | None = field(default=None, metadata=STATIC)
+    design_kT: Number | None = None
+
+    def __post_init__(self) -> None:
+        if self.fade is not None:
+            object.__setattr__(self, "fade", checked_fade(self.fade))
+
+    def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, PyTree]:
+        return jax.value_and_grad(self._value)(params, key, *batch)
+
+    def on_chip(self, physics: Physics, readout_noise: Number | None) -> "Pathwise":
+        """See `RunsOnChips`."""
+        design = self.physics.kT if self.design_kT is None else self.design_kT
+        blur = self.readout_noise if readout_noise is None else readout_noise
+        return replace(self, physics=physics, readout_noise=blur, design_kT=design)  # type: ignore[arg-type]
+
+    def run(self, key: Key, params: Params, inputs: Inputs, physics: Physics) -> Run:
+        """The run that the loss is taken of, before any read-out noise."""
+        inertial = physics.mass is not None and self.integrator == "semi-implicit"
+        options: PyTree = {"physics": physics, "clock": self.clock, "save": self.save}
+        options |= {"integrator": "baoab" if inertial else self.integrator, "noise": self.noise}
+        if self.fade is None:
+            return simulate(key, params, inputs, **options)
+        lanes = max(len(inputs) // _STREAM_LANE, 1)
+        run = stream(key, params, inputs, fade=self.fade, lanes=lanes, warm_up=1, **options)
+        return Run(run.final, run.heat, run.path)
+
+    def mean_heat(self, run: Run) -> Scalar:
+        """In the kT that the computer was designed for."""
+        return in_kT(run.heat.mean(), self.physics.kT if self.design_kT is None else self.design_kT)
+
+    def penalty(self, loss: Scalar, heat: Scalar) -> Scalar:
+        """Zero below the budget, then steep enough to outweigh what more heat would gain."""
+        assert self.heat_budget is not None
+        excess = jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
+        return jnp.maximum(jnp.abs(loss), 1) * excess
+
+    def _value(self, learned: PyTree, key: Key, inputs: Inputs, targets: PyTree) -> Scalar:
+        params, physics = with_physics(learned, self.physics)
+        run = self.run(key, params, inputs, physics)
+        run = with_readout_noise(jax.random.fold_in(key, 1), run, self.readout_noise)
+        heat = self.mean_heat(run)
+        value = self.loss(run, targets) + self.heat_weight * heat
+        return value if self.heat_budget is None else value + self.penalty(value, heat)

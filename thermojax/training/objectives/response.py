@@ -1,0 +1,57 @@
+"""A fast stand-in for simulation, where each layer of units settles before the next one moves.
+
+An uncoupled unit ends at a position that depends only on the force on it and on its own noise.
+That response is measured once with the engine, and training then draws from a curve fitted to it.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from thermojax.physics.engine.noise import counted_normal, threefry
+from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import Physics
+from thermojax.physics.runs.simulate import simulate
+from thermojax.physics.shapes import Key
+from thermojax.training.objectives.guide import uncoupled
+
+
+class Response(NamedTuple):
+    """Where a symmetric unit ends, against the force on it, in units in which kT is 1."""
+
+    mean_over_force: Float[Array, " _"]  # polynomials in `_softness`
+    deviation: Float[Array, " _"]
+
+    @classmethod
+    def measure(cls, key: Key, physics: Physics, clock: Clock) -> "Response":
+        """For forces up to 2,200 either way."""
+        forces = 4 * np.sinh(np.linspace(-7, 7, 129, dtype=np.float32))
+        params, fields = uncoupled(len(forces), np.float32), -np.tile(forces, (4000, 1))
+        x = simulate(key, params, fields, physics=physics, clock=clock).final
+        powers = np.vander(np.asarray(_softness(forces), float), 7)
+        mean = np.linalg.lstsq(powers * forces[:, None], np.asarray(x.mean(0), float))[0]
+        deviation = np.linalg.lstsq(powers[:, 2:], np.asarray(x.std(0), float))[0]
+        return cls(jnp.asarray(mean, x.dtype), jnp.asarray(deviation, x.dtype))
+
+    def mean(self, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return force * jnp.polyval(self.mean_over_force, _softness(force))
+
+    def draw(self, key: Key, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        noise = cheap_normal(key, force.shape)
+        return self.mean(force) + jnp.polyval(self.deviation, _softness(force)) * noise
+
+
+def _softness(force: ArrayLike) -> Array:
+    return jax.lax.rsqrt(jnp.sqrt(1 + jnp.square(force) / 100))
+
+
+def cheap_normal(key: Key, shape: tuple[int, ...]) -> Array:
+    """Standard normal numbers that fuse with what uses them, as `jax.random.normal`'s do not."""
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return counted_normal(*threefry(jax.random.bits(key, (2,), jnp.uint32), counters, counters))

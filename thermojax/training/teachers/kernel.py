@@ -1,0 +1,93 @@
+"""A teacher for tables: ridge regression with a Laplace kernel.
+
+It follows boundaries as sharp as the data support, and needs no tuning, because the error of
+leaving each row out has a closed form.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from scipy.linalg import eigh, solve
+from scipy.spatial.distance import cdist
+
+from thermojax.physics.model.couplings import matmul
+
+Rows = Float[np.ndarray, "rows inputs"]
+Answers = Float[np.ndarray, "rows outputs"]
+_TRIAL_ROWS = 1200
+_RIDGES = np.logspace(-3, 1.5, 10)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KernelTeacher:
+    """offset + Σ_k coefficients_k · exp(−|scales · input − centres_k|)."""
+
+    scales: Float[Array, " inputs"]
+    centres: Float[Array, "rows inputs"]
+    coefficients: Float[Array, "rows outputs"]
+    offset: Float[Array, " outputs"]
+
+    @classmethod
+    def fit(cls, inputs: Rows, targets: Answers) -> "KernelTeacher":
+        """Fit regression values or one-hot classes. Time grows as the cube of the rows."""
+        x, offset = inputs.astype(float), targets.mean(axis=0, dtype=float)
+        y, trial = targets - offset, np.random.default_rng(0).permutation(len(x))[:_TRIAL_ROWS]
+        scales, ridge = _choose(x[trial], y[trial])
+        coefficients = solve(_kernel(x * scales) + ridge * np.eye(len(x)), y, assume_a="pos")
+        return cls(
+            *(jnp.asarray(a, inputs.dtype) for a in (scales, x * scales, coefficients, offset))
+        )
+
+    def __call__(
+        self, inputs: Float[Array | np.ndarray, "... inputs"]
+    ) -> Float[Array, "... outputs"]:
+        x = inputs * self.scales
+        squares = (
+            jnp.sum(x**2, -1, keepdims=True)
+            + jnp.sum(self.centres**2, 1)
+            - 2 * matmul(x, self.centres.T)
+        )
+        return self.offset + matmul(jnp.exp(-jnp.sqrt(jnp.maximum(squares, 0))), self.coefficients)
+
+
+def _kernel(x: Rows) -> Float[np.ndarray, "rows rows"]:
+    return np.exp(-cdist(x, x))
+
+
+def _choose(x: Rows, y: Answers) -> tuple[Float[np.ndarray, " inputs"], float]:
+    """Each column's scale, and the ridge. Columns weigh as much as the last fit leaned on them."""
+    weights, tried = np.ones(x.shape[1]), []
+    for _ in range(3):
+        spread = np.sqrt(2 * np.sum((x * weights).var(axis=0))) or 1
+        for reach in (0.5, 3.0):
+            tried.append(
+                (*_left_out_error(x * weights / (reach * spread), y), weights / (reach * spread))
+            )
+        _, ridge, scales = min(tried[-2:], key=lambda each: each[0])
+        weights = np.sqrt(_mean_square_slopes(x * scales, y, ridge)) * scales
+        weights = np.sqrt(weights / weights.max()) if weights.any() else np.ones(x.shape[1])
+    _, ridge, scales = min(tried, key=lambda each: each[0])
+    return scales, ridge
+
+
+def _left_out_error(x: Rows, y: Answers) -> tuple[float, float]:
+    """The least mean square error of predicting each row from the others, and its ridge."""
+    spectrum, modes = eigh(_kernel(x))
+    inverses, projected = 1 / (spectrum + _RIDGES[:, None]), modes.T @ y
+    errors = [
+        np.mean((modes @ (w[:, None] * projected) / (modes**2 @ w)[:, None]) ** 2) for w in inverses
+    ]
+    return float(min(errors)), float(_RIDGES[np.argmin(errors)])
+
+
+def _mean_square_slopes(x: Rows, y: Answers, ridge: float) -> Float[np.ndarray, " inputs"]:
+    distances = cdist(x, x)
+    coefficients = solve(np.exp(-distances) + ridge * np.eye(len(x)), y, assume_a="pos")
+    pull = np.exp(-distances) / np.where(distances > 0, distances, np.inf)
+    slopes = ((pull * c) @ x - (pull @ c)[:, None] * x for c in coefficients.T[:30])
+    return np.sum([np.mean(slope**2, axis=0) for slope in slopes], axis=0)
