@@ -1,4 +1,4 @@
-"""The paper's computer in diffrax, at its leanest: the field computed once, no Brownian tree."""
+"""The paper's computer by hand, and in diffrax at its leanest: no Brownian tree, one field."""
 
 from functools import partial
 
@@ -41,6 +41,18 @@ def with_diffrax(
     if layout == "one state":
         return solve(key, fields)
     return jax.vmap(solve)(jax.random.split(key, len(fields)), fields)
+
+
+@jax.jit
+def with_scan(key: jax.Array, params: tj.Params, inputs: jax.Array) -> jax.Array:
+    """200 Euler steps, as most users would write them."""
+    field, couplings = inputs @ params[0] + params[2], params[1] + params[1].T
+
+    def step(x: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        force = -(2 * x + 4 * x**3 + field + x @ couplings)
+        return x + 1e-3 * force + 2e-3**0.5 * jax.random.normal(key, x.shape), None
+
+    return jax.lax.scan(step, jnp.zeros_like(field), jax.random.split(key, 200))[0]
 
 
 @partial(jax.jit, static_argnames=("integrator", "steps", "noise"))

@@ -1,16 +1,17 @@
-"""The engine against diffrax, and driven runs against constant ones, on the MNIST test set."""
+"""The engine against a plain loop and diffrax; what driving, streaming and saving add to it."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from baseline import with_diffrax, with_thermojax
+import numpy as np
+from baseline import with_diffrax, with_scan, with_thermojax
 from common import Row, arguments, race, report
 
 import thermojax as tj
 
 KEY = jax.random.key(0)
-FADE, LANES, WARM_UP = ((0, 0), (0.4, 1), (1, 1)), 128, 4
+FADE = (0, 0), (0.4, 1), (1, 1)
 
 
 @jax.jit
@@ -24,7 +25,8 @@ def without_noise(params: tj.Params, inputs: jax.Array) -> jax.Array:
 
 def speed(params: tj.Params, inputs: jax.Array, rounds: int) -> list[Row]:
     case = KEY, params, inputs
-    calls = {
+    calls = {"a plain lax.scan": partial(with_scan, *case)}
+    calls |= {
         f"diffrax, {each}": partial(with_diffrax, *case, "Euler", 200, each)
         for each in ("vmapped", "one state")
     }
@@ -39,32 +41,46 @@ def speed(params: tj.Params, inputs: jax.Array, rounds: int) -> list[Row]:
     ]
 
 
-@jax.jit
-def fading(params: tj.Params, inputs: jax.Array) -> tj.Driven:
-    before, after = ((params, rows, tj.Physics()) for rows in (jnp.roll(inputs, 1, axis=0), inputs))
-    return tj.drive(KEY, tj.protocols.ramp(before, after, 0.08))
-
-
-@jax.jit
-def lane_by_lane(params: tj.Params, inputs: jax.Array) -> tj.Run:
-    """Constant runs with as many rows in each step as a stream has, and as many steps in all."""
-    periods = -(-len(inputs) // LANES) + WARM_UP
-    batches = inputs[jnp.arange(periods * LANES).reshape(periods, LANES) % len(inputs)]
-    return jax.lax.map(partial(tj.simulate, KEY, params), batches)
-
-
 def driven(params: tj.Params, inputs: jax.Array, rounds: int) -> list[Row]:
-    stream = partial(tj.stream, KEY, params, inputs, fade=FADE, lanes=LANES, warm_up=WARM_UP)
+    before, physics = jnp.roll(inputs, 1, axis=0), tj.Physics()
+    declared = params, tj.protocols.ramp(before, inputs, 0.08), physics
+
+    def plain(before: jax.Array, inputs: jax.Array) -> tj.Driven:
+        def protocol(t: jax.Array) -> tuple[tj.Params, jax.Array, tj.Physics]:
+            return params, before + jnp.minimum(t / 0.08, 1) * (inputs - before), physics
+
+        return tj.drive(KEY, protocol)
+
     calls = {
-        "simulate, all rows at once": partial(tj.simulate, KEY, params, inputs),
-        "drive, fading all rows at once": partial(fading, params, inputs),
-        f"simulate, {LANES} rows at a time": partial(lane_by_lane, params, inputs),
-        f"stream, in {LANES} lanes": stream,
+        "simulate": partial(tj.simulate, KEY, params, inputs),
+        "stream": partial(tj.stream, KEY, params, inputs, fade=FADE),
+        "drive, a declared fade": partial(tj.drive, KEY, declared),
+        "the same with books": partial(tj.drive, KEY, declared, books=True),
     }
-    times = list(race(calls, rounds).items())
+    slow = {
+        "the fade as a plain function, in jit": partial(jax.jit(plain), before, inputs),
+        "the same outside jit": partial(plain, before, inputs),
+    }
+    return ratios(race(calls, rounds) | race(slow, 1), "all the rows", "simulate")
+
+
+def saving(steps: int, rounds: int) -> list[Row]:
+    """Chosen times of a long run of 16 rows and 4 units, against its whole path."""
+    clock = tj.Clock(steps * 1e-3, 1e-3)
+    run = partial(tj.simulate, KEY, tj.Params.zeros(1, 4), jnp.zeros((16, 1)), clock=clock)
+    times = np.arange(1, steps + 1) * clock.dt
+    saves = {
+        "the whole path": "path",
+        f"{steps:,} times": times,
+        f"{steps // 2:,} times": times[::2],
+    }
+    calls = {name: partial(run, save=save) for name, save in saves.items()}
+    return ratios(race(calls, rounds), "saved", "the whole path")
+
+
+def ratios(times: dict[str, float], title: str, base: str) -> list[Row]:
     return [
-        {"run": name, "seconds": t, "times a constant step as wide": t / times[i // 2 * 2][1]}
-        for i, (name, t) in enumerate(times)
+        {title: name, "seconds": t, f"times {base}": t / times[base]} for name, t in times.items()
     ]
 
 
@@ -72,7 +88,8 @@ def main() -> None:
     args, computer = arguments(__doc__), tj.load("mnist-paper")
     inputs = jnp.asarray(computer.inputs(tj.data.load("mnist", "test").inputs))
     case = (computer.params, inputs[:40], 1) if args.quick else (computer.params, inputs, 15)
-    report(args.out, "engine", {"speed": speed(*case), "driven": driven(*case)})
+    tables = {"speed": speed(*case), "driven": driven(*case)}
+    report(args.out, "engine", tables | {"saving": saving(40 if args.quick else 40_000, case[2])})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Sparse couplings: speed against a BCOO Euler loop, with and without hubs, and peak memory."""
+"""Sparse couplings: speed against a BCOO Euler loop, the cost of a gradient, and peak memory."""
 
 from functools import partial
 
@@ -49,6 +49,34 @@ def speed(side: int, hubs: int) -> Row:
     }
 
 
+def gradient(steps: int, rows: int) -> Row:
+    """A pathwise gradient on mnist-lattice's graph, as its recipe takes one."""
+    computer, digits = tj.load("mnist-lattice"), tj.data.load("mnist", "test")[:rows]
+    (w, j, b), batch = (
+        computer.params,
+        (jnp.asarray(computer.inputs(digits.inputs)), digits.targets),
+    )
+    feeds = jnp.zeros((computer.schema.inputs, len(b))).at[*w.pairs.T].set(w.strengths)
+    dense = tj.Params(feeds, jnp.zeros((len(b),) * 2).at[*np.sort(j.pairs).T].set(j.strengths), b)
+    objective = tj.training.Pathwise(
+        tj.training.CrossEntropy(10, 4.0), clock=tj.Clock(0.2, 0.2 / steps), noise="fast-gaussian"
+    )
+    run = jax.jit(lambda params, inputs: objective.run(KEY, params, inputs, objective.physics))
+    slope = jax.jit(lambda params, batch: objective(KEY, params, batch))
+    calls = {
+        "run": partial(run, computer.params, batch[0]),
+        "gradient": partial(slope, computer.params, batch),
+        "with matrices": partial(slope, dense, batch),
+    }
+    times = race(calls, 40)
+    return {
+        "steps": steps,
+        **{f"{name}, ms": 1e3 * t for name, t in times.items()},
+        "gradient over run": times["gradient"] / times["run"],
+        "speed-up over matrices": times["with matrices"] / times["gradient"],
+    }
+
+
 def memory(side: int) -> Row:
     jax.block_until_ready(tj.simulate(KEY, lattice(side), jnp.ones(1)))
     return {"units": side**2, "peak, MB": peak_megabytes()}
@@ -59,6 +87,7 @@ def main() -> None:
     cases = [(8, 2)] if args.quick else [(64, 0), (256, 0), (256, 4)]
     tables = {
         "for one unit and step": [speed(*case) for case in cases],
+        "mnist-lattice": [gradient(steps, 4 if args.quick else 128) for steps in (10, 30)],
         "one trajectory of 200 steps": [in_own_process(memory, 8 if args.quick else 1000)],
     }
     report(args.out, "sparse", tables)

@@ -66,3 +66,9 @@ def write_table(path, rows):
     with path.open("w", newline="") as file:
         csv.writer(file).writerows(rows)
     return path
+
+
+def units(biases, couplings=None):
+    """A computer with no inputs."""
+    params = tj.Params.zeros(0, len(biases))._replace(biases=jnp.asarray(biases, float))
+    return params if couplings is None else params._replace(couplings=couplings)

@@ -78,3 +78,40 @@ def test_gradients_cross_the_layer_to_the_one_before(x64):
 
     slope = float(total(1 + 1e-6) - total(1 - 1e-6)) / 2e-6
     assert float(jax.grad(total)(1.0)) == pytest.approx(slope, rel=1e-5)
+
+
+def test_a_deterministic_view_evaluates_the_layer_as_eval_does():
+    rngs, x = nnx.Rngs(0), normal(3, 4)
+    layer = ThermodynamicLayer(4, 2, hidden=3, rngs=rngs)
+    network = nnx.Sequential(nnx.Dropout(0.1, rngs=rngs), layer)
+    viewed, coarse = nnx.view(network, deterministic=True).layers[1](x, KEY), layer(x, KEY)
+    assert "deterministic" in nnx.view_info(layer)
+    network.eval()
+    assert relative_error(viewed, layer(x, KEY)) < 1e-6 < 0.01 < relative_error(coarse, viewed)
+    assert relative_error(nnx.view(layer, deterministic=False)(x, KEY), coarse) < 1e-6
+
+
+@pytest.mark.parametrize("stream", ["noise", "default"])
+def test_the_layers_noise_can_be_reseeded(stream):
+    layer, runs = ThermodynamicLayer(4, 2, hidden=3, rngs=nnx.Rngs(params=0, **{stream: 1})), []
+    for seed in (5, 5, 6):
+        nnx.reseed(layer, **{stream: seed})
+        runs.append(layer(normal(3, 4)))
+    assert relative_error(runs[1], runs[0]) == 0 < relative_error(runs[2], runs[0])
+
+
+@pytest.mark.parametrize(
+    "physics",
+    [
+        tj.Physics(kT=[1.0, 2.0, 1.0, 1.0, 3.0], mass=[0.1, 0, 0, 0, 0.1]),
+        tj.Physics(potential=jax.tree_util.Partial(lambda a, x: a * x**4, np.array(2.0))),
+    ],
+)
+def test_a_layer_of_any_units_can_be_made_and_run_under_nnxs_transforms(physics):
+    def make(key):
+        return ThermodynamicLayer(4, 2, hidden=3, physics=physics, rngs=nnx.Rngs(key))
+
+    keys, x = jax.random.split(KEY), normal(3, 4)
+    assert nnx.eval_shape(lambda: make(KEY)).physics == physics
+    ensemble = nnx.jit(nnx.vmap(lambda layer: layer(x)))(nnx.vmap(make)(keys))
+    assert relative_error(ensemble[1], make(keys[1])(x)) < 1e-4

@@ -8,6 +8,7 @@ import re
 import runpy
 import sys
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
@@ -67,6 +68,17 @@ def test_erasing_a_bit_costs_less_when_slower_and_more_than_landauers_bound(exam
         assert work > bound + 4.5 * error
         assert wrong < 10
     assert slow[1] < 0.7 * fast[1]
+
+
+def test_a_trained_heat_engine_trades_power_for_efficiency(example, tmp_path):
+    lines = example("heat_engine.py", "--quick").splitlines()[1:]
+    fast, slow = (
+        np.array(re.findall(r"-?[\d.]+", line), float)[1:].reshape(2, 2) for line in lines
+    )
+    gains = (fast - slow)[:, 0] / np.hypot(fast, slow)[:, 1]  # in power and in efficiency
+    assert gains[0] > 4.5 > -4.5 > gains[1]
+    assert 0 < slow[1, 0] < 1 - 1 / 4  # Carnot's limit
+    assert (tmp_path / "runs" / "engine" / "heat_engine.png").exists()
 
 
 def test_noise_turns_into_digits(example, mnist):

@@ -3,7 +3,7 @@ import json
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, ROOT, agrees, random_params
+from helpers import KEY, ROOT, agrees, random_params, units
 
 import thermojax as tj
 from thermojax.data import Dataset, Preprocessing
@@ -70,3 +70,11 @@ def test_without_labels_the_recipe_draws_two_kinds_of_picture_in_proportion():
     assert np.mean(np.abs(contrast) > 200) > 0.8
     assert agrees(contrast > 0, 0.7)
     assert not agrees(contrast > 0, 0.5)
+
+
+@pytest.mark.parametrize(("x0", "work"), [(1.0, 0.0), (0.0, 2.0), (3.0, -4.0)])
+def test_the_work_counts_switching_on_wherever_the_units_start(x0, work):
+    """A bias of −2 is switched on at x0, and off at the minimum, x = 1."""
+    stage = tj.Stage(units([-2.0]), tj.Physics(j4=0.0, kT=0.0), tj.Clock(8.0, 0.01))
+    drawn = tj.Generator((stage,), Preprocessing(128.0, 30.0), (1, 1)).generate(KEY, 1, x0=x0)
+    assert drawn.work == pytest.approx(work, abs=1e-4)

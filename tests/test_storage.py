@@ -127,3 +127,28 @@ def test_bad_files_are_refused(tmp_path, changes, message):
 def test_an_unknown_name_lists_the_shipped_ones():
     with pytest.raises(FileNotFoundError, match="mnist-paper"):
         tj.load("mnist-papr")
+
+
+@pytest.mark.parametrize(
+    "physics",
+    [
+        tj.Physics(kT=[1.0, 4.0, 0.0, 2.0]),
+        tj.Physics(mass=[0.1, 0.0, 0.0, 0.2]),
+        tj.Physics(injected_kT=[1.0, 0.0, 0.0, 2.0]),
+    ],
+)
+def test_several_baths_and_mixed_inertia_take_format_3(tmp_path, physics):
+    computer, path = replace(COMPUTER, physics=physics), tmp_path / "c.npz"
+    generator = tj.Generator((tj.Stage(random_params(0), physics),), Preprocessing(), (2, 2))
+    tj.save(path, computer)
+    assert_same(tj.load(path), computer)
+    assert json.loads(str(np.load(path)["meta"]))["format_version"] == 3
+    tj.save(path, generator)
+    assert tj.load(path).stages[0].physics == physics
+    assert json.loads(str(np.load(path)["meta"]))["format_version"] == 3
+
+
+def test_a_format_3_file_opens_whole():
+    physics = tj.Physics(kT=1 + np.arange(26) / 10, mass=np.arange(26) % 2 / 100)
+    frozen = tj.load(ROOT / "tests" / "frozen" / "computer-3.npz")
+    assert_same(frozen, replace(WITH_EVERYTHING, physics=physics))

@@ -7,30 +7,33 @@ The physics and trained computers are here. `thermojax.training`, `thermojax.rec
 import importlib
 from types import ModuleType
 
-from thermojax import data
+from thermojax import data, integrators
 from thermojax import moved as _moved  # noqa: F401
 from thermojax.computer import Computer
 from thermojax.generator import Generated, Generator, Stage
 from thermojax.metrics import accuracy_over_time, evaluate, with_probabilities
-from thermojax.physics.engine.loop import Driven
-from thermojax.physics.engine.stability import DivergenceError
+from thermojax.physics.engine.books import Books, Driven, Run
+from thermojax.physics.engine.faults import DivergenceError, Failure
 from thermojax.physics.model import topology
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics, energy
-from thermojax.physics.runs import protocols
-from thermojax.physics.runs.action import action, action_grad, driven_action, entropy_production
-from thermojax.physics.runs.drive import drive
-from thermojax.physics.runs.simulate import Run, simulate
-from thermojax.physics.runs.stream import stream
+from thermojax.physics.model.landscape import energy
+from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.running import protocols
+from thermojax.physics.running.action import action, action_grad, driven_action, entropy_production
+from thermojax.physics.running.drive import drive
+from thermojax.physics.running.simulate import simulate
+from thermojax.physics.running.stream import stream
 from thermojax.storage import load, save
 
 __all__ = [
     "Bonds",
+    "Books",
     "Clock",
     "Computer",
     "DivergenceError",
     "Driven",
+    "Failure",
     "Generated",
     "Generator",
     "Params",
@@ -46,6 +49,7 @@ __all__ = [
     "energy",
     "entropy_production",
     "evaluate",
+    "integrators",
     "load",
     "protocols",
     "save",

@@ -16,13 +16,13 @@ from thermojax.data.dataset import Dataset, Schema, check_dataset, check_finite,
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
 from thermojax.generator import TAKES_NO_DATA, Generator
-from thermojax.physics.engine.loop import Driven
+from thermojax.physics.engine.books import Driven, Run
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics, check_shapes, input_count
 from thermojax.physics.model.rescaling import speed_up
-from thermojax.physics.runs.simulate import Run, simulate
-from thermojax.physics.runs.stream import Fade, checked_fade, stream
-from thermojax.physics.shapes import Key
+from thermojax.physics.running.simulate import simulate
+from thermojax.physics.running.stream import Fade, checked_fade, stream
+from thermojax.plumbing.shapes import Key
 
 
 @dataclass(frozen=True, eq=False)

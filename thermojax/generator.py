@@ -13,16 +13,10 @@ from jaxtyping import Float, PyTree, UInt8
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import (
-    Landscape,
-    Params,
-    Physics,
-    check_shapes,
-    input_count,
-    onsite_energy,
-)
-from thermojax.physics.runs.simulate import simulate
-from thermojax.physics.shapes import Key
+from thermojax.physics.model.landscape import cycle_work
+from thermojax.physics.model.potential import Params, Physics, check_shapes, input_count, mean_kT
+from thermojax.physics.running.simulate import simulate
+from thermojax.plumbing.shapes import Key
 
 TAKES_NO_DATA = "this is a generator, which takes no data: draw pictures with generate"
 WORK_COUNTED = (
@@ -112,10 +106,14 @@ class Generator:
             key: The source of the noise.
             count: How many.
             label: A class, or several to take in turn. By default all of them in turn.
-            options: For `simulate`: `integrator`, `noise`, `mesh`.
+            options: For `simulate`: `integrator`, `noise`, `mesh`. With an `x0`, every stage is
+                switched on there instead of at zero, and the work leaves out bringing it there.
         """
         if count < 1:
             raise ValueError(f"count must be at least 1, not {count}")
+        if refused := {"books", "physics", "clock"} & set(options):
+            raise TypeError(f"generate takes no {min(refused)}: each stage has its own run")
+        options |= {"save": [0.0] if "x0" in options else "final"}
         classes = self._classes(label, count)
         one_hot = jax.nn.one_hot(classes, len(self.class_names))
         x, heat, work = jnp.zeros((count, 0)), np.zeros(count), np.zeros(count)
@@ -123,9 +121,9 @@ class Generator:
         for each, (params, physics, clock) in zip(keys, self.stages, strict=True):
             inputs = jnp.concatenate([one_hot, x], axis=1, dtype=params.biases.dtype)
             run = simulate(each, params, inputs, physics=physics, clock=clock, **options)
-            x, kT = run.final, float(np.asarray(physics.kT)) or 1
-            bare = onsite_energy(physics, x).sum(axis=1)
-            work += np.asarray(bare - Landscape.of(params, inputs, physics).energy(x), float) / kT
+            x, kT = run.final, mean_kT(physics) or 1
+            start = jnp.zeros_like(x) if run.path is None else run.path[:, 0]
+            work += np.asarray(cycle_work(params, inputs, start, x), float) / kT
             heat += np.asarray(run.heat, float) / kT
         pixels = self.readout.invert(x[:, -math.prod(self.image_shape) :]).clip(0, 255).round()
         labels = np.array(self.class_names)[classes] if self.class_names else None

@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 from thermojax.computer import Computer, check_computer, trajectory_keys
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import Json
-from thermojax.physics.engine.loop import Driven
+from thermojax.physics.engine.books import Driven
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Landscape, Params, Physics
-from thermojax.physics.runs.simulate import simulate
-from thermojax.physics.runs.stream import SWITCH
-from thermojax.physics.shapes import Batch, Inputs, Key
+from thermojax.physics.model.landscape import cycle_work
+from thermojax.physics.model.potential import Physics, mean_kT
+from thermojax.physics.running.simulate import simulate
+from thermojax.physics.running.stream import SWITCH
+from thermojax.plumbing.shapes import Batch, Key
 
 _ALWAYS_LEFT_OUT = "reading the outputs, and the sources that drive the inputs"
 COUNTED = {
@@ -91,6 +92,8 @@ def evaluate(
         raise ValueError("there are no rows to evaluate on")
     if min(top, default=1) < 1:
         raise ValueError(f"each K in top must be at least 1, unlike {min(top)}")
+    if options.get("books"):
+        raise ValueError("evaluate sums up whole answers: for books, use Computer.run")
     outputs, heat, work = _measure(key, computer, dataset, trajectories, start, options)
     mean = outputs.mean(axis=0)
     result: Json = {"rows": len(dataset), "trajectories": trajectories, "start": start}
@@ -152,12 +155,12 @@ def _measure(
             work = run.work
         else:
             before = run.path[:, 0] if "x0" in own and run.path is not None else 0 * run.final
-            work = _switching_work(switched, inputs, before, run.final)
+            work = cycle_work(switched, inputs, before, run.final)
         return np.array(run.final[:, -computer.outputs :]), np.asarray(run.heat), np.asarray(work)
 
     parts = map(one, trajectory_keys(key, trajectories))
     outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))
-    kT = float(physics.kT) or 1
+    kT = mean_kT(physics) or 1
     return outputs, heats.astype(float) / kT, works.astype(float) / kT
 
 
@@ -167,15 +170,6 @@ def _free_units(key: Key, computer: Computer, physics: Physics, rows: int) -> Ba
     inputs, instant = jnp.zeros((rows, computer.schema.inputs)), Clock(*[computer.clock.dt] * 2)
     run = simulate(key, bare, inputs, physics=physics, clock=instant, x0="thermal", save=[0.0])
     return cast(Batch, run.path)[:, 0]
-
-
-@jax.jit
-def _switching_work(
-    switched: Params, inputs: Inputs, before: Batch, after: Batch
-) -> Float[jax.Array, " batch"]:
-    """Of switching these parameters on with the units at `before`, and off at `after`."""
-    terms = Landscape.of(switched, jnp.asarray(inputs), Physics(j2=0.0, j4=0.0))
-    return terms.energy(before) - terms.energy(after)
 
 
 def _summary(values: Float[np.ndarray, "runs rows"], start: str) -> Json:

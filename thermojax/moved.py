@@ -15,7 +15,7 @@ import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from thermojax.physics.runs import protocols
+from thermojax.physics.running import protocols
 
 
 def _now_in(package: str, folder: str, modules: str) -> dict[str, list[str]]:
@@ -23,13 +23,14 @@ def _now_in(package: str, folder: str, modules: str) -> dict[str, list[str]]:
 
 
 _HOMES = {
-    **_now_in("physics", "model", "bonds clock couplings potential rescaling topology"),
-    **_now_in("physics", "engine", "noise parallel"),
-    **_now_in("physics", "runs", "action drive stream"),
-    "physics.protocols": ["physics.runs.protocols", "moved"],
-    "physics.simulate": ["physics.runs.simulate"],
-    "physics.stability": ["physics.engine.stability"],
-    "physics.stepping": ["physics.engine.loop"],
+    **_now_in("physics", "model", "bonds clock couplings rescaling topology"),
+    **_now_in("physics", "engine", "noise"),
+    **_now_in("physics", "running", "action drive stream"),
+    "physics.potential": ["physics.model.potential", "physics.model.landscape"],
+    "physics.protocols": ["physics.running.protocols", "moved"],
+    "physics.simulate": ["physics.running.simulate", "physics.engine.books"],
+    "physics.stability": ["physics.engine.faults"],
+    "physics.stepping": ["physics.engine.books"],
     **_now_in("training", "fitting", "batches checkpoint interfaces loop masks optimizer"),
     **_now_in("training", "objectives", "action guide losses noising pathwise response"),
     **_now_in("training", "teachers", "augment kernel"),

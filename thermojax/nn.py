@@ -1,20 +1,32 @@
 """A thermodynamic computer as a layer of a flax `nnx` network."""
 
+from dataclasses import dataclass, replace
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 from jaxtyping import Float
 
+from thermojax.physics.engine.books import Run
+from thermojax.physics.engine.integrators import for_long_steps
+from thermojax.physics.engine.plan import Plan
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics
 from thermojax.physics.model.rescaling import natural_scale
-from thermojax.physics.runs.simulate import Run, simulate
-from thermojax.physics.shapes import Key
+from thermojax.physics.running.simulate import simulate_by
+from thermojax.plumbing.shapes import Key
 
 __all__ = ["ThermodynamicLayer"]
 
 _GAIN = 30.0  # a sum of order 1, as other layers make, is a force that lifts a unit above its noise
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    """No pytree, because flax refuses arrays in a static attribute."""
+
+    physics: Physics
 
 
 class ThermodynamicLayer(nnx.Module):
@@ -29,9 +41,10 @@ class ThermodynamicLayer(nnx.Module):
         out_features: The number of units that are read.
         hidden: The number of further units.
         physics: The units and the bath.
-        clock: After `layer.eval()` it runs on this clock, with `simulate`'s usual integrator.
+        clock: After `layer.eval()`, or in an `nnx.view` with `deterministic=True`, it runs on this
+            clock, with `simulate`'s usual integrator.
         coarse_steps: Until then, and after `layer.train()`, it takes this many semi-implicit steps.
-        rngs: For the first weights, and the thermal noise.
+        rngs: For the first weights, and the thermal noise, which has the stream `noise` if any.
 
     >>> layer = ThermodynamicLayer(5, 3, hidden=8, rngs=nnx.Rngs(0))
     >>> layer(jnp.ones((2, 5))).shape
@@ -58,10 +71,25 @@ class ThermodynamicLayer(nnx.Module):
         self.input_couplings = nnx.Param(0.3 * weights)
         self.couplings = nnx.Param(jnp.zeros((units, units)))
         self.biases = nnx.Param(jnp.zeros(units))
-        self.noise = nnx.Rngs(rngs.noise() if "noise" in rngs else rngs.params())
-        self.physics, self.clock = nnx.static(physics), nnx.static(clock)
+        own = "noise" in rngs  # as with dropout, `nnx.reseed` finds the stream by its name
+        stream = nnx.RngStream(
+            rngs.noise() if own else rngs.params(), tag="noise" if own else "default"
+        )
+        self.noise = nnx.Dict(default=stream)
+        self._fixed, self.clock = _Fixed(physics), nnx.static(clock)
         self.scale = nnx.static(natural_scale(physics, units))
         self.out_features, self.coarse_steps, self.deterministic = out_features, coarse_steps, False
+
+    @property
+    def physics(self) -> Physics:
+        """The units and the baths, which are not trained."""
+        return (
+            self._fixed.physics if "_fixed" in vars(self) else vars(self)["physics"]
+        )  # a pickle's
+
+    @physics.setter
+    def physics(self, physics: Physics) -> None:
+        self._fixed = _Fixed(physics)
 
     @property
     def params(self) -> Params:
@@ -69,18 +97,26 @@ class ThermodynamicLayer(nnx.Module):
         w, j, b = self.input_couplings[...], self.couplings[...], self.biases[...]
         return self.scale.params(Params(_GAIN * w, _GAIN / 3 * jnp.triu(j, 1), _GAIN * b))
 
+    def set_view(self, deterministic: bool | None = None) -> None:
+        """For `nnx.view`.
+
+        Args:
+          deterministic: If True, it runs on its own clock, as after `eval()`. It stays noisy.
+        """
+        if deterministic is not None:
+            self.deterministic = deterministic
+
     def run(self, inputs: Float[Array, "... inputs"], key: Key | None = None) -> Run:
         """The whole run, for a loss that counts heat too. Without a `key` the noise is fresh."""
-        clock, integrator = self.clock, None
-        if not self.deterministic and self.physics.mass is None:  # flax's flag for evaluation
-            clock, integrator = (
-                Clock(clock.duration, clock.duration / self.coarse_steps),
-                "semi-implicit",
-            )
-        rows, key = inputs.reshape(-1, inputs.shape[-1]), self.noise() if key is None else key
-        run = simulate(
-            key, self.params, rows, physics=self.physics, clock=clock, integrator=integrator
+        plan = Plan.of(self.physics, self.clock)
+        if not self.deterministic and (scheme := for_long_steps(self.physics)).implicit:
+            coarse = Clock(self.clock.duration, self.clock.duration / self.coarse_steps)
+            plan = replace(plan, clock=coarse, integrator=scheme, check_floor=False)
+        rows, key = (
+            inputs.reshape(-1, inputs.shape[-1]),
+            self.noise.default() if key is None else key,
         )
+        run = simulate_by(plan, key, self.params, rows, self.physics)
         return jax.tree.map(lambda array: array.reshape(inputs.shape[:-1] + array.shape[1:]), run)
 
     def __call__(

@@ -28,8 +28,8 @@ from thermojax.data.dataset import Dataset, is_frame
 from thermojax.metrics import with_probabilities
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics
-from thermojax.physics.runs.simulate import simulate
-from thermojax.physics.shapes import Inputs, Key
+from thermojax.physics.running.simulate import simulate
+from thermojax.plumbing.shapes import Inputs, Key
 
 __all__ = ["ThermodynamicClassifier", "ThermodynamicRegressor"]
 

@@ -16,9 +16,8 @@ from thermojax.data.named import SOURCES
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
 from thermojax.generator import Generator, Stage
-from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.couplings import Couplings
+from thermojax.physics.model.couplings import each_bond_once, from_arrays, is_sparse, to_arrays
 from thermojax.physics.model.potential import (
     CONSTANTS,
     OPTIONAL_CONSTANTS,
@@ -28,7 +27,7 @@ from thermojax.physics.model.potential import (
     input_count,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SHIPPED = Path(__file__).parent / "pretrained"
 _NAMES = ("class_names", "image_shape", "input_names", "target_names", "target_columns")
 
@@ -98,10 +97,22 @@ def _split_computer(computer: Computer) -> tuple[Arrays, Json]:
     new = (
         computer.fade
         or set(arrays) != set(Params._fields)
-        or set(meta["physics"]) != set(CONSTANTS)
         or not all(column.is_plain for column in schema.columns or ())
     )
-    return arrays, {"format_version": 2 if new else 1, **meta}
+    return arrays, {"format_version": max(2 if new else 1, _version_for(computer.physics)), **meta}
+
+
+def _version_for(physics: Physics) -> int:
+    """The oldest format that holds these units."""
+    given = _stored_constants(physics)
+    baths = any(np.ndim(given.get(name, 0)) for name in ("kT", "injected_kT"))
+    if baths or not np.all(given.get("mass", 1)):
+        return 3
+    return 1 if set(given) == set(CONSTANTS) else 2
+
+
+def _stored_constants(physics: Physics) -> Json:
+    return {n: v for n, v in constants(physics).items() if n in CONSTANTS or np.any(v)}
 
 
 def _join_computer(arrays: Arrays, meta: Json, potential: Potential) -> Computer:
@@ -147,14 +158,14 @@ def _with_unstated_pictures(schema: Schema, preprocessing: Preprocessing) -> Sch
 def _split_generator(generator: Generator) -> tuple[Arrays, Json]:
     arrays: Arrays = {}
     for k, stage in enumerate(generator.stages):
-        if any(isinstance(array, Bonds) for array in stage.params):
+        if any(map(is_sparse, stage.params)):
             raise ValueError("a generator's file holds dense stages, not Bonds")
         arrays |= {f"stage{k}_{name}": a for name, a in _split_params(stage.params).items()}
     custom = [stage.physics.potential is not None for stage in generator.stages]
     if any(custom) != all(custom):
         raise ValueError("a generator's file has a custom potential in every stage or in none")
     return arrays, {
-        "format_version": 2,
+        "format_version": max(2, *(_version_for(stage.physics) for stage in generator.stages)),
         "stages": [_split_dynamics(stage.physics, stage.clock) for stage in generator.stages],
         "custom_potential": any(custom),
         "readout": asdict(generator.readout),
@@ -175,14 +186,9 @@ def _join_generator(arrays: Arrays, meta: Json, potential: Potential) -> Generat
 
 
 def _split_params(params: Params) -> Arrays:
-    arrays = {}
-    for name, array in params._asdict().items():
-        if isinstance(array, Bonds):
-            arrays[f"{name}_pairs"] = array.pairs
-            arrays[f"{name}_strengths"] = np.asarray(array.strengths)
-        else:
-            arrays[name] = np.triu(array, 1) if name == "couplings" else np.asarray(array)
-    return arrays
+    w, j, b = params
+    arrays = to_arrays(w, "input_couplings") | to_arrays(each_bond_once(j), "couplings")
+    return arrays | {"biases": np.asarray(b)}
 
 
 def _join_params(arrays: Arrays, inputs: int | None = None, prefix: str = "") -> Params:
@@ -190,18 +196,14 @@ def _join_params(arrays: Arrays, inputs: int | None = None, prefix: str = "") ->
         _check_finite({name: arrays[name]})
         return jnp.asarray(arrays[name] * 1.0)
 
-    def couplings(name: str, inputs: int | None = None) -> Couplings:
-        if f"{name}_pairs" not in arrays:
-            return numbers(name)
-        return Bonds(arrays[f"{name}_pairs"], numbers(f"{name}_strengths"), inputs=inputs)
-
     w, j, b = (prefix + name for name in Params._fields)
-    return Params(couplings(w, inputs), couplings(j), numbers(b))
+    return Params(
+        from_arrays(arrays, w, numbers, inputs), from_arrays(arrays, j, numbers, None), numbers(b)
+    )
 
 
 def _split_dynamics(physics: Physics, clock: Clock) -> Json:
-    given = {n: v for n, v in constants(physics).items() if n in CONSTANTS or np.any(v)}
-    return {"physics": given, "clock": asdict(clock)}
+    return {"physics": _stored_constants(physics), "clock": asdict(clock)}
 
 
 def _join_dynamics(meta: Json, potential: Potential) -> tuple[Physics, Clock]:

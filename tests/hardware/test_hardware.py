@@ -1,5 +1,6 @@
 import csv
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -249,3 +250,40 @@ def test_a_hot_chips_heat_is_counted_in_the_designs_kT():
     heat = tj.training.Pathwise(lambda *_: 0.0, heat_weight=1.0)
     hot = hardware.DeviceAware(heat, hardware.Imperfections(temperature=4.0))
     assert hot(KEY, params, batch)[0] == pytest.approx(float(heat(KEY, params, batch)[0]), rel=0.02)
+
+
+def test_clock_jitter_changes_no_velocity_and_no_energy():
+    """However late the chip is read, a unit that has come to rest gave off m·v0²/2."""
+    params, physics = tj.Params.zeros(1, 1), tj.Physics(10.0, 0.0, 0.0, mobility=0.2, mass=1.0)
+    chip = hardware.fabricate(KEY, hardware.Imperfections(clock_jitter=0.3), params, physics)
+    run = partial(chip.run, KEY, params, jnp.zeros((3, 1)), clock=tj.Clock(20.0, 0.01))
+    np.testing.assert_allclose(run(v0=2.0).heat, 2, rtol=1e-4)
+    books = run(v0=[[1.0], [2.0], [3.0]], save=[0.0, 20.0], books=True)
+    np.testing.assert_allclose(books.velocity[:, 0, 0], [1, 2, 3], rtol=1e-5)
+    np.testing.assert_allclose(books.heat[:, 1], [0.5, 2, 4.5], rtol=1e-3)
+
+
+def test_the_parts_list_and_the_netlist_agree_on_time_in_any_units(tmp_path):
+    length, kT = 1e-8, 4.1e-21  # the paper's units, measured in metres and joules
+    physics = tj.Physics(
+        kT / length**2,
+        kT / length**4,
+        [kT / 2, 1.5 * kT],
+        length**2 / kT,
+        mass=[0.1 * kT / length**2, 0],
+    )
+    computer = tj.Computer(tj.Params.zeros(1, 2), 1, physics, fade=((0, 0), (1, 1)))
+    assert hardware.Units().latency(computer) == pytest.approx(0.2e-6, rel=1e-6, abs=0)
+    hardware.export_spice(tmp_path / "c.cir", replace(computer, fade=None), np.zeros(1))
+    simulated = (tmp_path / "c.cir").read_text().partition(".tran ")[2].split()[1]
+    assert float(simulated) == pytest.approx(0.2e-6, rel=1e-6, abs=0)
+    hardware.export_csv(tmp_path / "c.csv", computer)
+    with (tmp_path / "c.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    for kind, column, values in [
+        ("period", "value_SI", [0.2e-6]),
+        ("inertia_time", "value_SI", [0.1e-6, 0]),
+        ("bath", "value_kT", [0.5, 1.5]),
+    ]:
+        listed = [float(row[column]) for row in rows if row["kind"] == kind]
+        assert listed == pytest.approx(values, rel=1e-6, abs=0)

@@ -54,6 +54,7 @@ MIXED = tj.Physics(j2=[1, -1, 2, 0.5], j3=0.4, kT=0.5, mobility=[1, 2, 0.5, 3])
 KINDS = {
     "mixed units": tj.Computer(random_params(), 4, MIXED),
     "inertia": tj.Computer(random_params(), 4, replace(MIXED, mass=[0.02, 0.05, 0.1, 0.01])),
+    "mixed inertia": tj.Computer(random_params(), 4, replace(MIXED, mass=[0.02, 0, 0.1, 0])),
     "bonds": tj.Computer(sparse_params(), 4),
     "sped up": tj.Computer(random_params(), 4).sped_up(5),
     "stream": tj.Computer(random_params(), 4, tj.Physics(j2=30.0), fade=((0, 0), (0.8, 1), (1, 1))),
@@ -125,3 +126,15 @@ def test_bonds_export_and_cost_what_the_matrix_does(tmp_path):
     assert lists[0] == lists[1]
     sparse, full = (hardware.energy_budget(each, np.ones(3), 1.0, 10) for each in computers)
     assert sparse == pytest.approx(full)
+
+
+@needs_ngspice
+def test_each_unit_is_as_noisy_as_its_own_bath(tmp_path):
+    """ngspice's noise cannot be seeded. This fails by chance about once in 10,000 runs."""
+    kT, mass = np.resize([0.5, 4.0], 1200), np.resize([0.05, 0.05, 0, 0], 1200)
+    physics = tj.Physics(j2=2.0, j4=0.0, kT=kT, mass=mass)
+    computer = tj.Computer(tj.Params.zeros(1, 1200), 1200, physics, tj.Clock(1.0, 0.002))
+    hardware.export_spice(tmp_path / "c.cir", computer, [0.0])
+    squares = outputs(tmp_path / "c.cir").reshape(-1, 4) ** 2
+    assert np.all(np.abs(squares.mean(axis=0) / (kT[:4] / 4) - 1) < 4.5 * (2 / 300) ** 0.5)
+    assert not agrees(squares, kT.mean() / 4)

@@ -24,7 +24,7 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             initialization_timeout=90,
         )
-    from helpers import KEY, normal, random_params, relative_error
+    from helpers import KEY, normal, random_params, relative_error, sparse_params
 
     import thermojax as tj
 
@@ -41,11 +41,20 @@ if __name__ == "__main__":
         return tj.drive(KEY, tj.protocols.ramp(*ends, 0.03), clock=clock, **options)
 
     streaming = functools.partial(tj.stream, KEY, params, clock=clock, lanes=6)
-    for run in (fading, streaming):
+    heavy = tj.Physics(kT=1 + np.arange(26) / 9, mass=np.arange(26) % 2 / 9)
+    booked = functools.partial(
+        tj.simulate, KEY, sparse_params(), physics=heavy, clock=clock, books=True
+    )
+    for run in (fading, streaming, booked):
         assert relative_error(run(u, mesh=mesh), run(u)) < 1e-5
     if not sys.argv[1:]:  # JAX's own ways to share a batch
         rows, axis = u[:36], jax.P("data")
-        for run in (simulate, fading):
+        for run in (
+            simulate,
+            fading,
+            booked,
+            lambda u, **o: tj.drive(KEY, lambda t: (params, t * u, tj.Physics()), clock=clock, **o),
+        ):
             alone, split = run(rows).final, jax.device_put(rows, jax.NamedSharding(mesh, axis))
             mapped = jax.shard_map(
                 lambda u, run=run: run(u).final, mesh=mesh, in_specs=axis, out_specs=axis
@@ -54,6 +63,14 @@ if __name__ == "__main__":
                 within = run(rows, mesh=mesh).final
             for result in (run(split).final, mapped(split), within):
                 assert relative_error(np.asarray(result), alone) < 1e-5
+
+        def slopes(u):
+            return jax.grad(lambda p: tj.simulate(KEY, p, u, clock=clock).final.sum())(
+                sparse_params()
+            )
+
+        summed = jax.shard_map(slopes, mesh=mesh, in_specs=axis, out_specs=jax.P())
+        assert relative_error(jax.device_get(summed(split)), slopes(rows)) < 1e-5
 
     biases = 20 * normal(37, 4)
     action, sgd = tj.training.GuideAction.build(biases, clock=clock), optax.sgd(0.1)

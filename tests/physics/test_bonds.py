@@ -111,3 +111,54 @@ def test_a_bad_pair_is_named(pairs, message):
         tj.simulate(
             KEY, tj.Params.zeros(1, 3)._replace(couplings=tj.Bonds(pairs, jnp.ones(2))), jnp.ones(1)
         )
+
+
+@pytest.mark.parametrize("strength", [1.0, -1.0])
+def test_linear_units_train_alike_with_bonds_and_with_a_matrix(strength):
+    """Five units, all coupled. +1 is far from unbounded, and −1 is beyond the floor at −1/2."""
+    pairs, linear, clock = (
+        np.transpose(np.triu_indices(5, 1)),
+        tj.Physics(j4=0.0),
+        tj.Clock(1.0, 0.01),
+    )
+    truth = tj.Params.zeros(1, 5)._replace(couplings=tj.Bonds(pairs, np.full(10, strength)))
+    rows, source = jnp.zeros((1000, 1)), linear if strength > 0 else tj.Physics(j4=1e-6)
+    data = rows, tj.simulate(KEY, truth, rows, physics=source, clock=clock, save="path").path
+    optimizer, start = (
+        optax.adam(optax.cosine_decay_schedule(0.1, 200)),
+        jax.tree.map(jnp.zeros_like, truth),
+    )
+    ours, theirs = (
+        training.fit(
+            KEY, p, training.ObservedAction(linear, clock), optimizer, data, steps=200
+        ).params
+        for p in (start, dense(start))
+    )
+    assert ours.couplings.strengths.mean() == pytest.approx(max(strength, -0.495), abs=0.05)
+    assert relative_error(dense(ours), theirs) < 1e-3
+
+
+def test_a_mask_of_either_kind_suits_couplings_of_either_kind():
+    feeds, pairs = tj.Bonds([[0, 1], [2, 0]], jnp.ones(2)), tj.Bonds([[1, 0], [1, 2]], jnp.ones(2))
+    params = tj.Params(feeds, pairs, jnp.ones(3))
+    mask = tj.Params(*(each.with_strengths(np.array([True, False])) for each in params[:2]), False)
+    matrices = tj.topology.from_masks(*[[[0, 1, 0], [0, 0, 0], [0, 0, 0]]] * 2)._replace(
+        biases=False
+    )
+
+    def moved(start, mask):
+        push = lambda _, p, __: (0.0, jax.tree.map(jnp.ones_like, p))  # noqa: E731
+        end = training.fit(KEY, start, push, optax.sgd(1.0), np.zeros(1), steps=1, mask=mask).params
+        return jax.tree.map(jnp.subtract, start, end)
+
+    for each in (mask, matrices):
+        for change in (dense(moved(params, each)), moved(dense(params), each)):
+            assert [np.argwhere(a).tolist() for a in change] == [[[0, 1]], [[0, 1]], []]
+
+
+def test_forward_and_second_derivatives_equal_the_dense_ones(x64):
+    def curvature(use):
+        return jax.jit(lambda p: jax.jvp(jax.value_and_grad(use), (p,), (p,))[1])(sparse_params())
+
+    use = USES["simulate"]
+    assert relative_error(curvature(use), curvature(lambda p: use(dense(p)))) < 1e-9

@@ -9,6 +9,7 @@ from helpers import KEY, agrees, normal, random_params
 from scipy import integrate, linalg
 
 import thermojax as tj
+from thermojax.physics.engine.integrators import NAMED
 
 SCHEMES = ["euler", "heun", "semi-implicit"]
 
@@ -134,17 +135,18 @@ def test_paths_equal_diffraxs_under_the_same_noise(x64, integrator, solver):
 @pytest.mark.parametrize("integrator", SCHEMES)
 def test_strong_order_is_one(x64, integrator):
     """Coarse steps on the summed kicks of a fine run, against that run."""
-    from thermojax.physics.engine.integrators import INTEGRATORS
-    from thermojax.physics.model.potential import Landscape
-
     params, u, fine = random_params(), 3 * normal(200, 3), tj.Clock(0.25, 2**-13)
     reference = tj.simulate(KEY, params, u, clock=fine, integrator="heun").final
-    noise, step = brownian_path(fine, 200, 4), INTEGRATORS[integrator].step
+    noise, step = brownian_path(fine, 200, 4), NAMED[integrator].step
 
     def error(stride):
         def one(u, kicks):
-            landscape = Landscape.of(params, u, tj.Physics())
-            advance = lambda x, kick: (step(landscape, x, stride * fine.dt, kick), None)  # noqa: E731
+            landscape = tj.integrators.Landscape.of(params, u, tj.Physics())
+            dt = stride * fine.dt
+
+            def advance(x, kick):
+                return x + step(landscape, x, None, dt, kick / (2 * dt) ** 0.5)[0], None
+
             return jax.lax.scan(advance, jnp.zeros(4), kicks)[0]
 
         return jnp.abs(jax.vmap(one)(u, jnp.diff(noise[:, ::stride], axis=1)) - reference).mean()

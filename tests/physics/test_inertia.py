@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, agrees, normal, random_params, relative_error, slope_along
+from helpers import KEY, agrees, normal, random_params, relative_error, slope_along, units
 from scipy.integrate import quad
 from scipy.linalg import expm
 
@@ -70,3 +70,44 @@ def test_a_sped_up_computer_takes_the_same_path_for_more_heat(mass):
     assert (fast.clock.duration, fast.physics.kT) == (pytest.approx(0.02), 1)
     assert relative_error(quick.path, usual.path) < 1e-4
     assert relative_error(quick.heat, jax.tree.map(lambda heat: 10 * heat, usual.heat)) < 1e-4
+
+
+@pytest.mark.parametrize("mass", [1e-6, 1e-4, 3e-3, 0.1])
+def test_a_unit_reports_its_terminal_velocity_however_light(mass):
+    physics = tj.Physics(j2=0.0, j4=0.0, kT=0.0, mass=[mass, 0.0], mobility=0.5)
+    run = tj.drive(KEY, (units([-3.0, -3.0]), jnp.zeros(0), physics), clock=tj.Clock(2.0, 0.01))
+    np.testing.assert_allclose(run.velocity, 1.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("mobility", "bond"), [(1.0, 0.0), (100.0, 0.0), (0.1, 0.0), (1.0, 0.8)])
+def test_the_kinetic_temperature_is_the_baths_at_a_long_step(mobility, bond):
+    """Here ωΔt is 1, or with the bond up to 1.34."""
+    physics = tj.Physics(0.5, 0.0, 1.0, mobility, mass=1.0)
+    protocol = units([0, 0], tj.Bonds([[0, 1]], [bond])), jnp.zeros((20_000, 0)), physics
+    run = tj.drive(KEY, protocol, "thermal", clock=tj.Clock(40.0, 1.0))
+    v = np.asarray(run.velocity)
+    assert agrees(v[:, :, None] * v[:, None], np.eye(2))
+    assert not agrees(v**2, 0.93)
+    assert agrees(run.heat, 0)
+    assert not agrees(run.heat, 0.1)
+
+
+def test_an_oscillator_without_friction_keeps_its_energy_at_a_long_step(x64):
+    physics = tj.Physics(0.5, 0.0, 0.0, mobility=1e9, mass=1.0)
+    options = {"clock": tj.Clock(20.0, 1.0), "save": "path", "books": True, "x0": 1.0, "v0": 2.0}
+    run = tj.simulate(KEY, ONE, jnp.zeros(0), physics=physics, **options)
+    np.testing.assert_allclose(run.path**2 + run.velocity**2, 5, rtol=1e-6)
+    np.testing.assert_allclose(run.heat, 0, atol=1e-6)
+
+
+def test_a_unit_of_no_mass_moves_as_an_overdamped_one_beside_a_heavy_one():
+    def final(mass):
+        return tj.simulate(
+            KEY, units([2, -1]), jnp.zeros((5, 0)), physics=tj.Physics(mass=mass)
+        ).final
+
+    mixed = final([0.1, 0.0])
+    assert relative_error(mixed, jnp.stack([final(0.1)[:, 0], final(None)[:, 1]], axis=1)) < 1e-5
+    assert tj.Physics(mass=np.zeros(2)) == tj.Physics()
+    with pytest.raises(ValueError, match="mass must not be negative"):
+        tj.Physics(mass=[0.1, -0.1])

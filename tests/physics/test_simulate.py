@@ -7,13 +7,16 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
-from helpers import KEY, flat, normal, random_params, relative_error, slope_along
+from helpers import KEY, flat, normal, random_params, relative_error, slope_along, sparse_params
 from hypothesis import given
 from hypothesis import strategies as st
 
 import thermojax as tj
-from thermojax.physics.engine.parallel import map_rows
+from thermojax.plumbing import backend
+from thermojax.plumbing.parallel import map_chunks
+from thermojax.training.fitting import step
 
 SHORT = tj.Clock(0.02, 1e-3)
 
@@ -37,7 +40,7 @@ def test_a_rows_noise_does_not_depend_on_the_batch():
     np.testing.assert_allclose(run(u).final[0], run(u[0]).final, atol=1e-5)
     assert run(u[:0]).final.shape == (0, 74)
     np.testing.assert_array_equal(
-        map_rows(jnp.square, (jnp.arange(11),), 4, None), np.arange(11) ** 2
+        map_chunks(jnp.square, (jnp.arange(11),), 4, None), np.arange(11) ** 2
     )
 
 
@@ -128,20 +131,32 @@ def test_a_second_call_compiles_nothing(compilations):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_main_functions_lower_for_accelerators(platform):
-    def everything(key, params, u):
+def test_the_main_functions_lower_for_accelerators(platform, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)  # so that its sizes are chosen
+    assert backend.tuning().lanes > 128
+    pathwise = tj.training.Pathwise(tj.training.squared_error, noise="two-point")
+    heavy, adam = tj.Physics(kT=1 + np.arange(26) / 9, mass=np.arange(26) % 2 / 9), optax.adam(0.1)
+    update = step.Update(jax.tree_util.Partial(adam.update), False)
+
+    def everything(key, params, sparse, u, linear):
         path = tj.simulate(key, params, u, save="path").path
-        pathwise = tj.training.Pathwise(tj.training.squared_error, noise="two-point")
-        gradient = pathwise(key, params, (u, u))
+        fading = tj.protocols.ramp(u, -u, 0.1)
+        problem = step.Problem(pathwise, None, (u, u), tj.Params(None, None, None), linear)
         return (
             tj.energy(params, path[:, 0], u),
             tj.action(params, path, u),
             tj.action_grad(params, path, u),
-            gradient,
+            tj.drive(key, (params, fading, linear), "thermal"),
+            tj.drive(key, (sparse, fading, heavy), save=[0.1], books=True),
+            tj.stream(key, params, u, integrator="leimkuhler-matthews"),
+            jax.grad(lambda p: tj.stream(key, p, u, physics=heavy).work.sum())(sparse),
+            step.advance(
+                key, 0, 1, np.zeros((1, 2), int), params, adam.init(params), problem, update, None
+            ),
         )
 
     exported = jax.export.export(jax.jit(everything), platforms=[platform])(
-        KEY, random_params(), normal(2, 3)
+        KEY, random_params(), sparse_params(), normal(2, 3), tj.Physics(j4=0.0)
     )
     products = re.findall(r"stablehlo.dot_general.*", exported.mlir_module())
     assert products

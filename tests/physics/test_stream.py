@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,3 +54,17 @@ def test_steady_work_of_switching_a_linear_unit():
 def test_a_bad_fade_is_refused(fade, message):
     with pytest.raises(ValueError, match=message):
         tj.stream(jax.random.key(0), random_params(), normal(4, 3), fade=fade)
+
+
+@pytest.mark.parametrize("rows", [1, 200])
+def test_a_warm_up_that_is_too_short_is_noticed(rows, recwarn):
+    params = tj.Params(jnp.full((1, 2), -6.0), jnp.zeros((2, 2)), jnp.zeros(2))
+    physics = tj.Physics(j4=0.0, kT=0.01, mobility=[20.0, 0.1])  # one slow unit is enough
+    run = partial(
+        tj.stream, KEY, params, jnp.ones((rows, 1)), physics=physics, clock=tj.Clock(0.2, 0.01)
+    )
+    with pytest.warns(UserWarning, match="warm-up is too short.*Raise warm_up"):
+        assert run().final[:, 1].mean() < 2.5
+    recwarn.clear()
+    assert run(warm_up=150).final[:, 1].mean() == pytest.approx(3, abs=0.25)
+    assert not recwarn

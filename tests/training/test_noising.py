@@ -43,3 +43,11 @@ def test_two_equal_peaks_are_generated_equally_and_a_larger_one_more_often():
     assert agrees(equal > 0, 0.5)
     assert not agrees(unequal > 0, 0.5)
     assert np.mean(unequal > 0) > 0.5
+
+
+def test_generate_passes_its_options_on_to_simulate():
+    objective, params = training.ReversedAction(clock=tj.Clock(0.1, 0.01)), tj.Params.zeros(1, 2)
+    run = objective.generate(KEY, params, 3, clock=tj.Clock(0.2, 0.01), save="path")
+    assert run.path.shape == (3, 21, 2)
+    assert not objective.generate(KEY, params, 3, physics=tj.Physics(kT=0.0)).final.any()
+    assert np.all(objective.generate(KEY, params, 3, x0=0.5, save=[0.0]).path == 0.5)

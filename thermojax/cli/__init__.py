@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from thermojax.cli import evaluate, export, generate, predict, stress, train
-from thermojax.physics.engine.stability import DivergenceError
+from thermojax.physics.engine.faults import DivergenceError
 
 __all__ = ["main"]
 

@@ -21,7 +21,7 @@ from thermojax.cli.generate import write_sheet
 from thermojax.data.dataset import Unlabelled
 from thermojax.files import Json
 from thermojax.generator import WORK_COUNTED
-from thermojax.physics.shapes import Key
+from thermojax.plumbing.shapes import Key
 
 if TYPE_CHECKING:  # the rest of the command starts faster without flax and matplotlib
     from thermojax.recipes import Trained

@@ -9,6 +9,7 @@ from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.figures.reports import TIME, decision, learning_curve
 from thermojax.figures.style import BLUE, GREEN, GREY, RED, SIGNED, canvas
+from thermojax.physics.model.potential import mean_kT
 from thermojax.recipes import Trained, guide_biases
 from thermojax.training import Teacher, guide_paths
 
@@ -125,7 +126,9 @@ def _maps(computer: Computer, teacher: Teacher) -> Figure:
 
 def _couplings(computer: Computer) -> Figure:
     w, j, b = map(np.asarray, computer.params)
-    values = np.concatenate([w.ravel(), j[np.triu_indices(len(j), 1)], b]) / computer.physics.kT
+    values = np.concatenate([w.ravel(), j[np.triu_indices(len(j), 1)], b]) / mean_kT(
+        computer.physics
+    )
     with canvas(4.2, 2.9) as (figure, ax):
         ax.hist(values, 150, **_HISTOGRAM)
         ax.set(xlabel=r"parameter $\theta_i$ ($k_\mathrm{B}T$)", ylabel=r"$P(\theta_i)$")
@@ -135,7 +138,7 @@ def _couplings(computer: Computer) -> Figure:
 
 def _heat(key: Array, computer: Computer, over_test: np.ndarray, raw: np.ndarray) -> Figure:
     over_one = computer.run(key, np.tile(raw, (len(over_test), 1))).heat
-    test, one = (np.asarray(heat) / computer.physics.kT for heat in (over_test, over_one))
+    test, one = (np.asarray(heat) / mean_kT(computer.physics) for heat in (over_test, over_one))
     with canvas(6.6, 2.9, 1, 2) as (figure, (wide, close)):
         wide.hist(test, 60, **_HISTOGRAM, color=GREEN, ec=GREEN)
         wide.axvline(one.mean(), color=BLUE, lw=1, label="the one digit")

@@ -13,7 +13,7 @@ from thermojax.computer import Computer
 from thermojax.figures.style import BLUE, GREEN, GREY, RED, canvas, literal
 from thermojax.files import Json
 from thermojax.generator import tiled
-from thermojax.physics.shapes import Key
+from thermojax.plumbing.shapes import Key
 
 TIME = r"time $t$ ($\mu^{-1}$)"
 

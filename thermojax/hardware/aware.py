@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from thermojax.hardware.device import Imperfections, fabricate
 from thermojax.physics.model.potential import Params, Physics
-from thermojax.physics.shapes import Key, Scalar
+from thermojax.plumbing.shapes import Key, Scalar
 from thermojax.training.fitting.interfaces import RunsOnChips
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from thermojax.computer import Computer, check_computer
 from thermojax.physics.model.couplings import each_bond_once, listed
+from thermojax.physics.model.potential import mean_kT
 
 BOLTZMANN = 1.380649e-23  # J/K
 
@@ -58,15 +59,13 @@ def energy_budget(
         kelvin: The temperature.
     """
     check_computer(computer)
-    if min(joules_per_mac, kelvin, float(np.asarray(computer.physics.kT))) <= 0:
+    if min(joules_per_mac, kelvin, kT := mean_kT(computer.physics)) <= 0:
         raise ValueError("an energy budget needs a positive kT, kelvin and joules_per_mac")
     w, j, b = computer.params
     size = np.abs(np.atleast_2d(computer.inputs(raw))).mean(axis=0, dtype=float)
     (fed, w), (_, j) = listed(w), listed(each_bond_once(j))
     inputs = float(np.sum(size * (np.bincount(fed[:, 0], minlength=len(size)) if fan_out else 1)))
-    magnitude = sum(np.abs(np.asarray(a, float)).sum() for a in (w, j, b)) / np.asarray(
-        computer.physics.kT
-    )
+    magnitude = sum(np.abs(np.asarray(a, float)).sum() for a in (w, j, b)) / kT
     couplings = float(magnitude) if supplied_couplings else 0.0
     total = inputs + couplings + heat
     digital = multiply_accumulates * joules_per_mac / (BOLTZMANN * kelvin)

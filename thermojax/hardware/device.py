@@ -11,16 +11,17 @@ from jax import Array
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.physics.engine import divergence
-from thermojax.physics.engine.loop import Driven
+from thermojax.physics.engine.books import Books, Driven, Run
+from thermojax.physics.engine.stability import check_bounded
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import at_ends, each_bond_once, values, with_values
 from thermojax.physics.model.potential import Params, Physics, input_count
 from thermojax.physics.model.rescaling import run_faster
-from thermojax.physics.runs.simulate import Run, check_runnable, simulate, with_readout_noise
-from thermojax.physics.runs.stream import stream
-from thermojax.physics.shapes import Key, Number
-from thermojax.physics.trees import STATIC, cast, is_concrete, register_checked, working_dtype
+from thermojax.physics.running import diagnosis
+from thermojax.physics.running.simulate import check_runnable, simulate, with_readout_noise
+from thermojax.physics.running.stream import stream
+from thermojax.plumbing.shapes import Key, Number
+from thermojax.plumbing.trees import STATIC, cast, is_concrete, register_checked, working_dtype
 
 
 @register_checked
@@ -40,7 +41,7 @@ class Imperfections:
         coupling_range: The largest magnitudes that input couplings and couplings can take.
         dead_units: The probability that a unit is cut off from its bias and all its couplings.
         broken_bonds: The probability that a coupling is zero.
-        temperature: The bath's kT relative to the design's.
+        temperature: Every bath's kT relative to the design's.
         clock_jitter: Each run lasts exp(this × a standard normal) times the nominal duration.
         readout_noise: The deviation of Gaussian noise on each reading of a unit.
     """
@@ -124,23 +125,30 @@ class Chip(NamedTuple):
         self, key: Key, actual: Params, inputs: Array, clock: Clock, options: dict[str, PyTree]
     ) -> Run:
         check_runnable(actual, inputs, self.physics)
+        check_bounded(actual, self.physics)
         rows = jnp.atleast_2d(inputs)
-        own = {name: value for name, value in options.items() if np.ndim(value) == 2}  # x0, v0
+        starts: PyTree = {name: options[name] for name in ("x0", "v0") if name in options}
+        own = {name: jnp.asarray(start) for name, start in starts.items() if np.ndim(start) == 2}
 
-        def run_on(clock: Clock, **changes: PyTree) -> Run:
-            def one(key: Key, row: Array, own: dict[str, Array]) -> Run:
-                physics = self.jittered(jax.random.fold_in(key, 1))
+        def run_on(clock: Clock, **changes: PyTree) -> PyTree:
+            def one(key: Key, row: Array, own: dict[str, Array]) -> PyTree:
+                rate = self._rate(jax.random.fold_in(key, 1))
                 given: PyTree = options | own | {"mesh": None} | changes
-                return simulate(key, actual, row, physics=physics, clock=clock, **given)
+                if given.get("v0") is not None:  # faster units need faster velocities
+                    given["v0"] = jnp.asarray(given["v0"]) * rate
+                physics = run_faster(self.physics, rate)
+                run = simulate(key, actual, row, physics=physics, clock=clock, **given)
+                if isinstance(run, Books) and run.velocity is not None:
+                    return run._replace(velocity=(run.velocity / rate).astype(run.path.dtype))
+                return run
 
             return jax.vmap(one)(jax.random.split(key, len(rows)), rows, own)
 
-        run = run_on(clock)
-        if (failed := divergence.failed_rows(run.heat)) is not None:
-            arguments = {"inputs": inputs, **actual._asdict()}
-            raise divergence.diagnose(
-                failed, arguments, clock, run.final.size, lambda c: run_on(c, save="final").diverged
-            )
+        starts = {name: start for name, start in starts.items() if not isinstance(start, str)}
+        arguments = {"inputs": inputs, **starts, **actual._asdict()}
+        run = diagnosis.checked(
+            run_on(clock), arguments, clock, lambda finer, _: run_on(finer, save="final")
+        )
         return run if inputs.ndim == 2 else jax.tree.map(lambda array: array[0], run)
 
     def stream(self, key: Key, params: Params, inputs: ArrayLike, **options: PyTree) -> Driven:
@@ -153,7 +161,10 @@ class Chip(NamedTuple):
 
     def jittered(self, key: Key) -> Physics:
         """The physics of one run: reading late is the same as every unit being faster."""
-        return run_faster(self.physics, _scatter(key, 1.0, self.imperfections.clock_jitter, ()))
+        return run_faster(self.physics, self._rate(key))
+
+    def _rate(self, key: Key) -> PyTree:
+        return _scatter(key, 1.0, self.imperfections.clock_jitter, ())
 
 
 def fabricate(

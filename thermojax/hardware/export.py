@@ -12,7 +12,8 @@ from thermojax import files
 from thermojax.computer import Computer, check_computer
 from thermojax.hardware.budget import BOLTZMANN
 from thermojax.physics.model.couplings import each_bond_once, listed
-from thermojax.physics.model.potential import Params
+from thermojax.physics.model.potential import Params, mean_kT
+from thermojax.physics.model.rescaling import natural_scale
 
 BondList = Iterable[tuple[list[int], float]]
 
@@ -22,7 +23,7 @@ class Units:
     """What turns a simulation into a device. Positions x stay dimensionless.
 
     Attributes:
-        kelvin: The temperature, which fixes kT in joules.
+        kelvin: The temperature, which fixes kT in joules. With several baths it is their mean.
         time_constant: μ⁻¹ in seconds: about 1e-9 for Josephson junctions, 1e-6 for electrical
             circuits and 1e-3 for mechanical oscillators.
     """
@@ -39,14 +40,23 @@ class Units:
         return BOLTZMANN * self.kelvin
 
     def latency(self, computer: Computer) -> float:
-        """Seconds per trajectory. The time constant is 1/(μ kT), with the units' mean μ."""
-        rate = float(np.mean(computer.physics.mobility) * bath_kT(computer))
-        return computer.clock.duration * rate * self.time_constant
+        """Seconds per trajectory. The time constant is ℓ²/(μ kT), with the units' mean μ and kT.
+
+        The length ℓ is 1, unless x is measured in a unit far from the device's own size.
+        """
+        rate = float(np.mean(computer.physics.mobility)) * bath_kT(computer)
+        return computer.clock.duration * rate / unit_length(computer) ** 2 * self.time_constant
+
+
+def unit_length(computer: Computer) -> float:
+    """The x that a device takes as 1. A position in metres would give it no sensible size."""
+    length = natural_scale(computer.physics, len(computer.params.biases)).length
+    return 1.0 if 0.01 < length < 100 else length
 
 
 def bath_kT(computer: Computer) -> float:
     check_computer(computer)
-    if not (kT := float(np.asarray(computer.physics.kT))) > 0:
+    if not (kT := mean_kT(computer.physics)) > 0:
         raise ValueError("a computer at kT = 0 has no parameters in units of kT")
     return kT
 
@@ -56,8 +66,8 @@ def export_csv(path: files.PathLike, computer: Computer, units: Units = Units())
 
     The columns are `kind`, `from`, `to`, `value_kT`, `value_SI` and `unit_SI`. Each energy is
     the coefficient of its term in Eq. 2, and each bond is listed once. Where a computer has them,
-    there are rows for J3, injected noise, the `inertia_time` m·μ, and a stream's `period` and the
-    points of its `fade`: the share of the new input under `to`, at a time in seconds.
+    there are rows for J3, each unit's `bath`, injected noise, the `inertia_time` m·μ, and a
+    stream's `period` and `fade`: the share of the new input under `to`, at a time in seconds.
     """
     rows = list(_rows(computer, units))
     text = io.StringIO()
@@ -102,6 +112,7 @@ def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
     for kind, values in {
         "bias": computer.params.biases,
         **onsite,
+        "bath": physics.kT if np.ndim(physics.kT) else None,
         "injected_noise": physics.injected_kT,
     }.items():
         if values is not None:

@@ -10,7 +10,6 @@ from thermojax.computer import Computer
 from thermojax.data.dataset import MNIST_SHAPE, Schema
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.physics.model import couplings
-from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, constants
 
@@ -68,7 +67,7 @@ def write_parameters_dat(path: files.PathLike, computer: Computer) -> None:
     The input couplings are rescaled for that program's length of a digit, so the fields agree.
     """
     positions, physics, mine = _positions(), computer.physics, computer.preprocessing
-    if computer.fade or any(isinstance(array, Bonds) for array in computer.params):
+    if computer.fade or any(map(couplings.is_sparse, computer.params)):
         raise ValueError(
             "parameters.dat holds neither stream classifiers nor sparse ones: use .npz"
         )

@@ -18,8 +18,8 @@ from thermojax.metrics import shuffled
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import values
 from thermojax.physics.model.potential import Params, Physics, in_kT
-from thermojax.physics.runs.stream import Fade
-from thermojax.physics.shapes import Inputs, Key
+from thermojax.physics.running.stream import Fade
+from thermojax.plumbing.shapes import Inputs, Key
 
 SWEEPS: Mapping[str, Sequence[float]] = {
     "coupling_scatter": (0.1, 0.2, 0.4),

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from thermojax import files
 from thermojax.computer import Computer, check_computer
-from thermojax.hardware.export import Units, bath_kT, bonds_of, unit_names
-from thermojax.physics.model.rescaling import natural_scale
+from thermojax.hardware.export import Units, bath_kT, bonds_of, unit_length, unit_names
 
 _FARADS = 1e-9
 
@@ -57,16 +56,13 @@ class _Circuit:
     def __init__(self, computer: Computer, units: Units) -> None:
         self.computer, self.units, self.kT = computer, units, bath_kT(computer)
         self.count = len(computer.params.biases)
-        # A position in metres would give voltages that no simulator resolves.
-        length = natural_scale(computer.physics, self.count).length
-        self.length = 1.0 if 0.01 < length < 100 else length
-        self.mobility = self._each(computer.physics.mobility)
-        self.seconds = units.time_constant * self.mobility.mean() * self.kT / self.length**2
+        self.length, self.mobility = unit_length(computer), self._each(computer.physics.mobility)
+        self.seconds = units.latency(computer) / computer.clock.duration
         self.ohms, self.volts = (
             units.time_constant / _FARADS,
             (units.joules_per_kT / _FARADS) ** 0.5,
         )
-        self.inertial = computer.physics.mass is not None
+        self.inertial = self._each(computer.physics.mass) > 0
 
     def _each(self, value: ArrayLike | None, power: int = 0) -> Float[np.ndarray, " units"]:
         """A constant for each unit; with a `power`, the coefficient of x to that power, in kT."""
@@ -74,27 +70,29 @@ class _Circuit:
         return values * self.length**power / self.kT if power else values
 
     def _feed(self, unit: int) -> str:
-        return f"f{unit}" if self.inertial else f"x{unit}"
+        return f"f{unit}" if self.inertial[unit] else f"x{unit}"
 
     def preamble(self, noise: bool) -> Iterator[str]:
-        physics, step = self.computer.physics, self.computer.clock.dt * self.seconds
-        heat = self.units.joules_per_kT * float(np.asarray(physics.noise_kT)) / self.kT
-        feed, ports, mass = ("f", "f x", " l=0") if self.inertial else ("x", "x", "")
+        step, heat = self.computer.clock.dt * self.seconds, self.units.joules_per_kT
         yield f"thermojax: {self.count} units at {self.units.kelvin:g} K"
         yield "* A behavioural model, not a transistor design. Run it with: ngspice -b FILE"
         yield "* Unit i has the position V(xi)/v0. A force f, in kT, is the current f*v0/r."
         yield f".param r={self.ohms:.9g} v0={self.volts:.9g} nt={step:.9g} kt={heat:.9g}"
         yield ".options vntol=1e-12 abstol=1e-18 chgtol=1e-22 noinit"
         yield "\n* The resistor is a spring of 1/2 kT. The B source supplies the rest of the force."
-        yield f".subckt unit {ports} b=0 j2=1 j3=0 j4=1 c={_FARADS:g}{mass}"
-        yield f"R1 {feed} 0 {{r}}"
-        if self.inertial:
-            yield "L1 f x {l} ic=0"
-        yield "C1 x 0 {c} ic=0"
-        yield f"B1 {feed} 0 I=(b*v0 + V(x)*(2*j2 - 1 + V(x)/v0*(3*j3 + 4*j4*V(x)/v0)))/r"
-        if noise:
-            yield f"I1 {feed} 0 dc 0 trnoise({{sqrt(2*kt*c/{_FARADS:g}/(r*nt))}} {{nt}} 0 0)"
-        yield ".ends"
+        yield "* A unit's noise is that of a resistor at hot times the temperature."
+        for inertial in np.unique(self.inertial):
+            feed, ports, mass = ("f", "heavy f x", " l=0") if inertial else ("x", "unit x", "")
+            yield f".subckt {ports} b=0 j2=1 j3=0 j4=1 hot=1 c={_FARADS:g}{mass}"
+            yield f"R1 {feed} 0 {{r}}"
+            if inertial:
+                yield "L1 f x {l} ic=0"
+            yield "C1 x 0 {c} ic=0"
+            yield f"B1 {feed} 0 I=(b*v0 + V(x)*(2*j2 - 1 + V(x)/v0*(3*j3 + 4*j4*V(x)/v0)))/r"
+            if noise:
+                size = f"sqrt(2*hot*kt*c/{_FARADS:g}/(r*nt))"
+                yield f"I1 {feed} 0 dc 0 trnoise({{{size}}} {{nt}} 0 0)"
+            yield ".ends"
 
     def network(self) -> Iterator[str]:
         physics, params = self.computer.physics, self.computer.params
@@ -103,14 +101,19 @@ class _Circuit:
             "j2": self._each(physics.j2, 2),
             "j3": self._each(physics.j3, 3),
             "j4": self._each(physics.j4, 4),
+            "hot": self._each(physics.noise_kT) / self.kT,
             "c": _FARADS * self.mobility.mean() / self.mobility,
         }
-        if self.inertial:  # L/R is the time m·μ that a velocity takes to die away
-            constants["l"] = self._each(physics.mass) * self.mobility * self.seconds * self.ohms
+        # L/R is the time m·μ that a velocity takes to die away.
+        henries = self._each(physics.mass) * self.mobility * self.seconds * self.ohms
         yield "\n* Units"
         for i, name in enumerate(unit_names(self.computer)):
             settings = " ".join(f"{key}={values[i]:.9g}" for key, values in constants.items())
-            yield f"* {_as_comment(name)}\nX{i} {f'f{i} ' * self.inertial}x{i} unit {settings}"
+            yield f"* {_as_comment(name)}"
+            if self.inertial[i]:
+                yield f"X{i} f{i} x{i} heavy {settings} l={henries[i]:.9g}"
+            else:
+                yield f"X{i} x{i} unit {settings}"
         fed, coupled = bonds_of(params)
         yield "\n* Couplings: a transconductance of J/r each way"
         for (i, j), strength in coupled:

@@ -12,7 +12,7 @@ from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
 from thermojax.physics.model.potential import Params
-from thermojax.physics.shapes import Key
+from thermojax.plumbing.shapes import Key
 from thermojax.recipes.blank import Examples, prepare
 from thermojax.recipes.phases import Trained, finished, phase, steps_for
 from thermojax.recipes.reduced import Reduction

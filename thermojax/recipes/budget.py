@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params
-from thermojax.physics.shapes import Key, Number, Scalar
+from thermojax.plumbing.shapes import Key, Number, Scalar
 from thermojax.training import Pathwise, Transform
 
 MOST_CORRECTIONS = 8

@@ -25,9 +25,9 @@ from thermojax.files import PathLike
 from thermojax.generator import Generator, Stage
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics, onsite_energy, onsite_slope
-from thermojax.physics.runs.simulate import simulate
-from thermojax.physics.shapes import Batch, Key, Scalar
-from thermojax.physics.trees import STATIC
+from thermojax.physics.running.simulate import simulate
+from thermojax.plumbing.shapes import Batch, Key, Scalar
+from thermojax.plumbing.trees import STATIC
 from thermojax.recipes.defaults import generator_recipe
 from thermojax.recipes.phases import cosine, phase, record_of, steps_for
 from thermojax.recipes.settings import GeneratorRecipe

@@ -12,11 +12,11 @@ from jaxtyping import PyTree
 from thermojax.computer import Computer
 from thermojax.files import PathLike
 from thermojax.hardware import DeviceAware, Imperfections, fabricate
-from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.engine.integrators import for_long_steps
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.couplings import values, with_values
+from thermojax.physics.model.couplings import fan_in, is_sparse, values, with_values
 from thermojax.physics.model.potential import Params, onsite_slope
-from thermojax.physics.shapes import Key
+from thermojax.plumbing.shapes import Key
 from thermojax.recipes.blank import Examples, is_blank
 from thermojax.recipes.budget import MOST_CORRECTIONS, Budgeted, Landing
 from thermojax.recipes.phases import Trained, cosine, finished, phase, sample_of, steps_for
@@ -142,7 +142,7 @@ def _objective(computer: Computer, recipe: PathwiseRecipe) -> Budgeted:
         if computer.readout
         else CrossEntropy(computer.outputs, recipe.scale, recipe.margin),
         computer.physics,
-        coarse if computer.physics.mass is None else computer.clock,  # BAOAB is explicit
+        coarse if for_long_steps(computer.physics).implicit else computer.clock,
         recipe.heat_weight,
         recipe.heat_budget,
         noise="gaussian" if type(recipe) is PathwiseRecipe else "fast-gaussian",
@@ -156,12 +156,11 @@ def _first_guess(
     """Small random couplings that tell the hidden units apart."""
     w, j, b = computer.params
     noise = jax.random.normal(key, values(w).shape, b.dtype) / typical_length(inputs)
-    if isinstance(w, Bonds) and isinstance(j, Bonds):
+    if is_sparse(w) and is_sparse(j):
         # A gradient must cross several sparse layers to reach the inputs, so all start out active.
-        fan_in = len(w.pairs) / max(len(np.unique(w.pairs[:, 1])), 1)
-        noise *= 30 * math.sqrt(inputs.shape[1] / max(fan_in, 1))
-        j = j.with_strengths(
-            2 * jax.random.normal(jax.random.fold_in(key, 1), (len(j.pairs),), b.dtype)
+        noise *= 30 * math.sqrt(inputs.shape[1] / fan_in(w))
+        j = with_values(
+            j, 2 * jax.random.normal(jax.random.fold_in(key, 1), values(j).shape, b.dtype)
         )
     if isinstance(recipe, StreamRecipe) and computer.readout is None:
         rest = jnp.where(jnp.arange(len(b)) < len(b) - computer.outputs, 0, recipe.output_rest)

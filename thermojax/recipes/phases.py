@@ -16,9 +16,9 @@ from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import Json, PathLike, to_json
 from thermojax.metrics import evaluate
-from thermojax.physics.engine.stability import DivergenceError
+from thermojax.physics.engine.faults import DivergenceError
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.shapes import Key, Number
+from thermojax.plumbing.shapes import Key, Number
 from thermojax.training.teachers.kernel import KernelTeacher
 from thermojax.training.teachers.network import Teacher
 

@@ -11,7 +11,7 @@ from thermojax.files import PathLike
 from thermojax.physics.model import topology
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Physics
-from thermojax.physics.shapes import Key
+from thermojax.plumbing.shapes import Key
 from thermojax.recipes.action_student import train_student
 from thermojax.recipes.blank import output_count, prepare, untrained
 from thermojax.recipes.defaults import default_recipe

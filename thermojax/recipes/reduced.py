@@ -12,7 +12,7 @@ from thermojax.computer import Computer
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import PathLike
 from thermojax.hardware.device import Imperfections
-from thermojax.physics.engine.stability import DivergenceError
+from thermojax.physics.engine.faults import DivergenceError
 from thermojax.physics.model.potential import Params, check_range
 from thermojax.physics.model.rescaling import Scale, natural_scale
 from thermojax.recipes.blank import Examples

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
-from thermojax.physics.shapes import Key
+from thermojax.plumbing.shapes import Key
 from thermojax.recipes.blank import Examples, prepare
 from thermojax.recipes.phases import cosine, phase, steps_for
 from thermojax.recipes.reduced import Reduction

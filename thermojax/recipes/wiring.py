@@ -21,8 +21,8 @@ from thermojax.computer import Computer
 from thermojax.files import PathLike
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.potential import Params
-from thermojax.physics.shapes import Inputs, Key, Scalar
-from thermojax.physics.trees import STATIC
+from thermojax.plumbing.shapes import Inputs, Key, Scalar
+from thermojax.plumbing.trees import STATIC
 from thermojax.recipes.phases import cosine, phase, steps_for
 from thermojax.recipes.settings import SparseRecipe
 from thermojax.training import Transform, fit

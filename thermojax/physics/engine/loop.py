@@ -1,198 +1,203 @@
-"""The one stepping loop, and its books of work and heat.
+"""The one stepping loop.
 
-A run of K steps passes through K + 2 *stages*: the landscape at t = 0, at the middle of each step,
-and at the end. Switching from one stage to the next while the units stand still is work. Moving
-within a stage is heat. So the first law holds exactly, the scheme reads the same backwards, and a
+A run of K steps passes through K + 2 *frames*: the landscape at t = 0, at the middle of each step,
+and at the end. Switching from one frame to the next while the units stand still is work. Moving
+within a frame is heat. So the first law holds exactly, the scheme reads the same backwards, and a
 constant run is the case in which switching changes nothing and costs no arithmetic.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, PyTree, UInt32
+from jaxtyping import PyTree
 
-from thermojax.physics.engine import stability
-from thermojax.physics.engine.integrators import baoab, kick_size
-from thermojax.physics.engine.parallel import vary_like
+from thermojax.physics.engine import books, faults, noise, stability
+from thermojax.physics.engine.books import Books, Driven
+from thermojax.physics.engine.faults import Failure
+from thermojax.physics.engine.integrators.base import guarded
 from thermojax.physics.engine.plan import Plan
-from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Landscape, Physics, aligned
-from thermojax.physics.shapes import Batch, Seeds
-from thermojax.physics.trees import identical
+from thermojax.physics.model import Landscape
+from thermojax.physics.model.curves import curves_in, is_curve
+from thermojax.plumbing.parallel import vary_like
+from thermojax.plumbing.shapes import Batch, Seeds, States
 
-T = TypeVar("T")
-Stages = Callable[[Int[Array, ""]], Landscape]  # from the index of a stage
-
+_KEEP = jax.checkpoint_policies.save_only_these_names("neighbours")
 _CHECKPOINT_STEPS = 64  # between the states that a gradient keeps on a long clock
 _COMPENSATED_STEPS = 8192  # beyond this many, float32 rounding could swallow a step's move
 
 
-class Driven(NamedTuple):
-    """The result of `drive`, with a leading batch axis if there was a batch.
+class Motion(NamedTuple):
+    """What one run hands to the next, with the units along an arranged landscape's axis."""
 
-    Energies are in the unit of `kT`'s value. For each trajectory, work − heat is the change in
-    the units' energy: V, and with inertia the kinetic energy too.
-
-    Attributes:
-        final: `(N,)`, the state at the end.
-        work: Work done on the computer by changing its potential.
-        heat: Heat given to the bath.
-        path: `(saved times, N)`, or None if only the final state was asked for.
-        velocity: `(N,)` at the end, or None for units without inertia.
-    """
-
-    final: Float[Array, "*batch units"]
-    work: Float[Array, "*batch"]
-    heat: Float[Array, "*batch"]
-    path: Float[Array, "*batch times units"] | None = None
-    velocity: Float[Array, "*batch units"] | None = None
-
-    @property
-    def diverged(self) -> Bool[Array, "*batch"]:
-        """Which trajectories blew up. All their results are NaN."""
-        return jnp.isnan(self.heat)
+    x: States
+    v: States | None
+    state: PyTree  # the integrator's
 
 
-class _State(NamedTuple):
-    x: Batch
-    momentum: Batch | None
-    work: Batch | None  # each unit's share; None if nothing is driven
-    rounding: PyTree  # what sums have lost of x and work, on a long clock
-    unstable: Bool[Array, " batch"] | None  # None unless couplings or physics change
-    saved: Float[Array, "slots batch units"] | None
+class _Sums(NamedTuple):
+    """What the steps add up, for each unit. Those that nobody needs are None."""
+
+    x: States
+    work: PyTree
+    heat: PyTree
+    entropy: PyTree
 
 
-def stage_times(clock: Clock) -> Float[np.ndarray, " stages"]:
-    """The time at which a protocol is read for each stage."""
-    middles = (np.arange(clock.steps) + 0.5) * clock.dt
-    return np.concatenate([[0], middles, [clock.duration]])
+class _Carry(NamedTuple):
+    sums: _Sums
+    rounding: _Sums | None  # what they have lost, on a long clock
+    v: States | None  # only if it is needed at every step
+    state: PyTree
+    unstable: Array
+    saved: PyTree
 
 
-def integrate(seeds: Seeds, stages: Stages, x0: Batch, v0: Batch | None, plan: Plan) -> Driven:
-    """Step a batch of trajectories through `stages`. Those that diverge come back as NaN."""
-    steps, period = plan.clock.steps, plan.noise.period
-    first, last = stages(jnp.int32(0)), stages(jnp.int32(steps + 1))
-    reshaped = not identical((first.physics, first.couplings), (last.physics, last.couplings))
-    chosen, order = np.unique(() if isinstance(plan.save, str) else plan.save, return_inverse=True)
+def begin(seeds: Seeds, course: Landscape, x0: Batch, v0: PyTree, plan: Plan, dt: PyTree) -> Motion:
+    """Start the integrator, from positions and velocities that have a row for each trajectory."""
+    x, v = jax.tree.map(lambda a: jnp.moveaxis(a, -1, course.axis), (x0, v0))
+    eta = noise.box_muller(*noise.words(seeds, -5, x0.shape[1], course.axis)).real.astype(x.dtype)
+    state = plan.integrator.init(course.at(0.0), x, v, dt, eta)
+    return vary_like(Motion(x, v, state), (seeds, course, dt))
 
-    def step(state: _State, k: Array, eta: Batch) -> tuple[_State, Batch | None]:
-        before, now = stages(k), stages(k + 1)
-        state = _advance(state, before, now, eta, plan)
-        if state.unstable is not None:
-            state = state._replace(unstable=state.unstable | _is_faulty(now, state.x, plan))
-        if state.saved is not None:  # a slot is overwritten until its time has come
-            slot = jnp.sum(jnp.asarray(chosen, jnp.int32) <= k)
-            state = state._replace(saved=state.saved.at[slot].set(state.x))
-        return state, state.x if plan.save == "path" else None
 
-    def block(state: _State, number: UInt32[Array, ""], length: int) -> tuple[_State, Array | None]:
-        """The steps that share one refill of the noise."""
-        store = plan.noise.store(seeds, number, x0.shape[1])
+def run_from(seeds: Seeds, landscape: Landscape, x0: Batch, v0: PyTree, plan: Plan) -> PyTree:
+    """A whole run through a landscape, whose parts may be curves."""
+    course, dt = landscape.arranged(len(seeds) >= plan.tuning.wide), plan.clock.dt
+    return integrate(seeds, course, begin(seeds, course, x0, v0, plan, dt), plan, dt)[1]
 
-        def draw_and_step(state: _State, i: UInt32[Array, ""]) -> tuple[_State, Batch | None]:
-            eta = plan.noise.read(store, i).astype(x0.dtype)
-            return step(state, (number * period + i).astype(jnp.int32), eta)
 
-        return lax.scan(draw_and_step, state, jnp.arange(length, dtype=jnp.uint32))
+def integrate(seeds: Seeds, course: Landscape, start: Motion, plan: Plan, dt: PyTree) -> PyTree:
+    """Step through an arranged landscape. Returns the last `Motion`, and `Driven` or `Books`."""
+    scheme, steps, axis, (x0, v0, _) = plan.integrator, plan.clock.steps, course.axis, start
+    times = jnp.asarray(plan.clock.half_steps() if curves_in(course) else 0)
+    reshaped = is_curve(course.physics) or is_curve(course.couplings)
 
-    work = None if identical(first, last) else jnp.zeros_like(x0)
-    long = steps > _COMPENSATED_STEPS and x0.dtype == jnp.float32
-    start = _State(
-        x0,
-        None if v0 is None else v0 * jnp.asarray(aligned(first.physics, x0).mass),
-        work,
-        jax.tree.map(jnp.zeros_like, (x0, work)) if long else None,
-        jnp.zeros(len(x0), bool) if reshaped else None,
-        jnp.tile(x0, (len(chosen) + 1, 1, 1)) if len(chosen) else None,
-    )
-    state, pieces = vary_like(start, (seeds, first)), [x0[None]]
-    whole, rest = divmod(steps, period)
-    if whole:
-        numbers = jnp.arange(whole, dtype=jnp.uint32)
-        state, blocks = _scan(partial(block, length=period), state, numbers, period)
-        pieces += [] if blocks is None else [blocks.reshape(whole * period, *x0.shape)]
-    if rest:
-        state, tail = block(state, jnp.uint32(whole), rest)
-        pieces += [] if tail is None else [tail]
-    path = None if state.saved is None else state.saved[order]
-    path = jnp.concatenate(pieces) if plan.save == "path" else path
+    def frame(half_steps: Array | int) -> Landscape:
+        return course.at(times[half_steps]) if curves_in(course) else course
 
-    latest = stages(jnp.int32(steps))
-    work = jnp.zeros(len(x0), x0.dtype)
-    if state.work is not None:
-        work = jnp.sum(state.work + _switching_work(latest, last, state), axis=-1)
-    heat = work - (_energy(last, state) - _energy(first, start))  # Eq. 12 telescopes
-    faulty = _is_faulty(latest, state.x, plan) | ~jnp.isfinite(heat)
+    def seen(sums: _Sums, v: PyTree, before: Landscape, k: Array | int) -> PyTree:
+        """What is saved after k steps."""
+        if not plan.books:
+            return sums.x
+        work, v = books.switch(before, frame(2 * k), sums.x, v)
+        work, entropy = (a.sum(axis, keepdims=True) for a in (sums.work + work, sums.entropy))
+        return _Sums(sums.x, work, sums.heat, entropy), v
+
+    def step(carry: _Carry, k: Array, eta: States) -> tuple[_Carry, PyTree]:
+        sums, rounding, v, state, unstable, saved = carry
+        now, x = frame(2 * k + 1), sums.x
+        work, switched = books.switch(frame(jnp.maximum(2 * k - 1, 0)), now, x, v)
+        move, state = scheme.step(now, x, state, dt, eta)
+        move = guarded(scheme, now, x, dt, move)
+        v = None if v is None else scheme.velocity(now, x + move, state, dt)
+        changes = _Sums(move, None if sums.work is None else work, None, None)
+        if plan.books:
+            heat, kT = books.bath_heat(now, x, move, switched, v), now.physics.noise_kT
+            entropy = jnp.where(kT > 0, heat / jnp.where(kT > 0, kT, 1), jnp.inf)
+            changes = changes._replace(heat=heat, entropy=entropy)
+        sums, rounding = _added(sums, changes, rounding)
+        if reshaped:
+            unstable |= stability.is_unstable(now, sums.x, dt, scheme)
+        record = seen(sums, v, now, k + 1)
+        if saved is not None:  # a slot is overwritten until its time has come
+            put = partial(lax.dynamic_update_index_in_dim, index=plan.slots[k + 1], axis=0)
+            saved = jax.tree.map(put, saved, record)
+        carry = _Carry(sums, rounding, v, state, unstable, saved)
+        return carry, record if plan.save == "path" else None
+
+    zero, first, latest, last = jnp.zeros_like(x0), frame(0), frame(2 * steps - 1), frame(2 * steps)
+    kept, long = zero if plan.books else None, steps > _COMPENSATED_STEPS and x0.dtype != "float64"
+    sums = _Sums(x0, zero if curves_in(course) else kept, kept, kept)
+    opening, saved = jax.tree.map(lambda a: a[None], seen(sums, v0, first, 0)), None
+    if isinstance(slots := plan.save, int):
+        saved = jax.tree.map(lambda a: jnp.repeat(a, slots + 1, axis=0), opening)
+    rounding = jax.tree.map(jnp.zeros_like, sums) if long else None
+    v = v0 if plan.books or is_curve(course.physics) else None
+    carry = _Carry(sums, rounding, v, start.state, jnp.zeros(len(seeds), bool), saved)
+    carry, path = _all_steps(step, vary_like(carry, (seeds, course)), opening, seeds, axis, plan)
+
+    sums, _, v, state, failed, saved = carry
+    if v is None and v0 is not None:
+        v = scheme.velocity(latest, sums.x, state, dt)
+    if saved is not None:
+        path = jax.tree.map(lambda a: a[:-1] if plan.order is None else a[plan.order], saved)
+    elif plan.books and path is None:
+        path = jax.tree.map(lambda a: a[None], seen(sums, v, latest, steps))
+    closing, v = books.switch(latest, last, x := sums.x, v)
+    work = jnp.sum(closing if sums.work is None else sums.work + closing, axis)
+    before, after = books.total_energy(first, x0, v0), books.total_energy(last, x, v)
+    heat = work - (after - before)  # Eq. 12 telescopes
+
+    failed |= ~jnp.isfinite(heat) | stability.is_unstable(latest, x, dt, scheme)
     if plan.check_start:
-        faulty |= _is_faulty(stages(jnp.int32(1)), x0, plan)
-    if state.unstable is not None:
-        faulty |= state.unstable
-    velocity = None if v0 is None else state.momentum / aligned(last.physics, x0).mass  # type: ignore[operator]
-    run = Driven(state.x, work, heat, None if path is None else path.swapaxes(0, 1), velocity)
-    return nan_where(faulty, run)
+        failed |= stability.is_unstable(frame(1), x0, dt, scheme)
+    codes = faults.worst(
+        faults.code(Failure.STEP_TOO_LONG, failed),
+        faults.code(Failure.NOT_FINITE, ~jnp.isfinite(before + jnp.log(dt).ravel())),
+        stability.failure_of(first, plan.check_floor, failed.any()),
+    )
+    earlier = faults.failure_in(jnp.take(x0, 0, axis), Failure.NONE)  # of the run that x0 is from
+
+    def by_row(array: Array) -> Array:
+        return jnp.moveaxis(array, -2 if axis else -1, 0)
+
+    final, velocity, path = jax.tree.map(by_row, (x, v, path))
+    run: PyTree = Driven(final, work, heat, path, velocity)
+    if plan.books:
+        (x, work, shares, entropy), velocity = path
+        run = Books(final, work[..., 0], shares.sum(-1), x, velocity, shares, entropy[..., 0])
+    run = faults.marked(jnp.where(earlier > 0, earlier, codes), run)
+    return Motion(jnp.moveaxis(run.final, -1, axis), v, state), run
 
 
-def _advance(state: _State, before: Landscape, now: Landscape, eta: Batch, plan: Plan) -> _State:
-    """Switch from one stage to the next, and take a step in it."""
-    x, momentum, dt = state.x, state.momentum, plan.clock.dt
-    work = None if state.work is None else _switching_work(before, now, state)
-    if momentum is None:
-        assert plan.integrator.move is not None
-        move = plan.integrator.move(now, x, dt, kick_size(aligned(now.physics, x), dt) * eta)
-    else:
-        move, momentum = baoab(now, x, momentum, dt, eta)
-    totals, changes = (x, state.work), (move, work)
-    if state.rounding is not None:  # Kahan's summation
-        changes = jax.tree.map(jnp.add, changes, state.rounding)
-    x, work = sums = jax.tree.map(jnp.add, totals, changes)
-    if state.rounding is not None:
-        lost = jax.tree.map(lambda new, old, change: change - (new - old), sums, totals, changes)
-        state = state._replace(rounding=lost)
-    return state._replace(x=x, momentum=momentum, work=work)
+def _added(sums: _Sums, changes: _Sums, rounding: _Sums | None) -> tuple[_Sums, _Sums | None]:
+    """By Kahan's summation, if `rounding` is kept."""
+    if rounding is None:
+        return jax.tree.map(jnp.add, sums, changes), None
+    changes = jax.tree.map(jnp.add, changes, rounding)
+    totals = jax.tree.map(jnp.add, sums, changes)
+    lost = jax.tree.map(lambda new, old, change: change - (new - old), totals, sums, changes)
+    return totals, jax.tree.map(jnp.nan_to_num, lost)  # the entropy may be infinite
 
 
-def _kinetic_energy(physics: Physics, momentum: Batch) -> Batch:
-    return momentum * (momentum / aligned(physics, momentum).mass) / 2  # type: ignore[operator]
+def _all_steps(
+    step: Callable, carry: _Carry, opening: PyTree, seeds: Seeds, axis: int, plan: Plan
+) -> tuple[_Carry, PyTree]:
+    """Run `step` with each step's noise. Returns the path as well, if it is saved."""
+    source, like, steps = plan.noise, carry.sums.x, plan.clock.steps
+    most = min(plan.tuning.noise_states // max(like.size, 1), _CHECKPOINT_STEPS // source.period)
+    refills = max(n for n in range(1, max(most, 1) + 1) if max(steps // source.period, 1) % n == 0)
+    period, draw = refills * source.period, partial(noise.words, seeds, axis=axis)
+
+    def block(carry: _Carry, number: Array, length: int = period) -> tuple[_Carry, PyTree]:
+        """The steps whose noise is made at once."""
+        blocks = number * refills + jnp.arange(refills, dtype=jnp.uint32)
+        store = source.refill(*jax.vmap(partial(draw, units=like.shape[axis]))(blocks))
+
+        @partial(jax.checkpoint, prevent_cse=False, policy=_KEEP)
+        def draw_and_step(carry: _Carry, i: Array) -> tuple[_Carry, PyTree]:
+            own = jax.tree.map(lambda a: a[i // source.period if refills > 1 else 0], store)
+            eta = source.read(own, i % source.period).astype(like.dtype)
+            return step(carry, (number * period + i).astype(jnp.int32), eta)
+
+        indices = jnp.arange(length, dtype=jnp.uint32)
+        return lax.scan(draw_and_step, carry, indices, unroll=plan.tuning.unroll)
+
+    (whole, rest), pieces = divmod(steps, period), [opening]
+    if whole:
+        carry, blocks = _scan(block, carry, jnp.arange(whole, dtype=jnp.uint32), period)
+        pieces.append(jax.tree.map(lambda a: a.reshape(whole * period, *a.shape[2:]), blocks))
+    if rest:
+        carry, tail = block(carry, jnp.uint32(whole), rest)
+        pieces.append(tail)
+    return carry, jax.tree.map(lambda *a: jnp.vstack(a), *pieces) if plan.save == "path" else None
 
 
-def _energy(landscape: Landscape, state: _State) -> Float[Array, " batch"]:
-    energy = landscape.energy(state.x)
-    if state.momentum is not None:
-        energy += _kinetic_energy(landscape.physics, state.momentum).sum(axis=-1)
-    return energy
-
-
-def _switching_work(before: Landscape, after: Landscape, state: _State) -> Batch:
-    work = before.energy_change(after, state.x)
-    if state.momentum is not None and after.physics.mass is not before.physics.mass:
-        old, new = (_kinetic_energy(each.physics, state.momentum) for each in (before, after))
-        work += new - old
-    return work
-
-
-def _is_faulty(landscape: Landscape, x: Batch, plan: Plan) -> Bool[Array, " batch"]:
-    broken = jnp.any(jnp.stack(list(stability.constant_faults(landscape.physics).values())))
-    return broken | stability.is_unstable(landscape, x, plan.clock.dt, plan.integrator)
-
-
-def nan_where(faulty: Bool[Array, " batch"], results: T) -> T:
-    """NaN in the `faulty` rows. It is a factor, so that their derivatives are NaN as well."""
-
-    def mark(array: Array) -> Array:
-        factor = jnp.sqrt(jnp.where(faulty, -1, 1).astype(array.dtype))  # no NaN in a healthy run
-        return array * jnp.expand_dims(factor, range(1, array.ndim))
-
-    return jax.tree.map(mark, results)
-
-
-def _scan(
-    body: Callable[[T, Array], tuple[T, PyTree]], carry: T, xs: Array, steps_each: int = 1
-) -> tuple[T, PyTree]:
+def _scan(body: Callable, carry: PyTree, xs: Array, steps_each: int = 1) -> tuple[PyTree, PyTree]:
     """`lax.scan` whose gradient recomputes stretches of a long run, in logarithmic memory."""
     if len(xs) * steps_each <= 4 * _CHECKPOINT_STEPS:
         return lax.scan(body, carry, xs)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, PyTree, UInt32
 
-from thermojax.physics.shapes import Key, Seeds
+from thermojax.plumbing.shapes import Key, Seeds
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -92,10 +92,16 @@ class Noise(NamedTuple):
     refill: Callable[[Array, Array], PyTree]  # two random words → store
     read: Callable[[PyTree, Array], Array]  # store, step within the period → increment
 
-    def store(self, seeds: Seeds, block: UInt32[Array, ""], units: int) -> PyTree:
-        """What each trajectory's `units` draw on during period number `block`."""
-        counters = lax.broadcasted_iota(jnp.uint32, (len(seeds), units), 1)
-        return self.refill(*threefry(seeds.T[:, :, None], jnp.full_like(counters, block), counters))
+
+def words(seeds: Seeds, block: int | Array, units: int, axis: int = -1) -> tuple[Array, Array]:
+    """64 bits for each trajectory and unit, with the units along `axis`.
+
+    A run counts its blocks up from 0. Its start counts down from −1, where no clock reaches.
+    """
+    shape = (units, len(seeds)) if axis == 0 else (len(seeds), units)
+    counters = lax.broadcasted_iota(jnp.uint32, shape, axis % 2)
+    number = jnp.full_like(counters, np.uint32(block % 2**32) if isinstance(block, int) else block)
+    return threefry(jnp.expand_dims(seeds.T, 1 + axis % 2), number, counters)
 
 
 NOISES = {

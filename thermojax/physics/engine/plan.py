@@ -1,59 +1,66 @@
-"""The options of a run, checked, and fixed at compile time."""
+"""The options of a run, checked. All but the saved times are fixed at compile time."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
-from thermojax.physics.engine.integrators import INTEGRATORS, Integrator
+from thermojax.physics.engine import integrators
+from thermojax.physics.engine.integrators import Integrator
 from thermojax.physics.engine.noise import NOISES, Noise
-from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Physics
+from thermojax.physics.engine.stability import may_lose_floor
+from thermojax.physics.model import Clock, Physics
+from thermojax.plumbing import backend
+from thermojax.plumbing.trees import STATIC
 
-T = TypeVar("T")
 Save: TypeAlias = str | Sequence[float] | np.ndarray | Array
 
 
-class Plan(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Plan:
     clock: Clock
-    integrator: Integrator
-    noise: Noise
-    save: str | tuple[int, ...]  # "final", "path", or the steps to keep
-    mesh: Mesh | None
-    check_start: bool = True  # whether the step could be unstable at the start and nowhere later
+    integrator: Integrator = field(metadata=STATIC)
+    noise: Noise = field(metadata=STATIC)
+    mesh: Mesh | None = field(metadata=STATIC)
+    tuning: backend.Tuning = field(metadata=STATIC)
+    books: bool = field(metadata=STATIC)
+    check_floor: bool = field(metadata=STATIC)  # in the run, as it could not be before
+    check_start: bool = field(default=True, metadata=STATIC)  # it may be unstable only there
+    save: str | int = field(default="final", metadata=STATIC)  # or how many steps are kept
+    slots: PyTree = None  # for each step, the first of those that is not over yet
+    order: PyTree = None  # which of them each saved time is, unless they are in order
 
     @classmethod
     def of(
         cls,
         physics: Physics,
         clock: Clock,
-        integrator: str | None = None,
-        noise: str = "gaussian",
         save: Save = "final",
+        integrator: str | Integrator | None = None,
+        noise: str = "gaussian",
         mesh: Mesh | None = None,
+        books: bool = False,
     ) -> "Plan":
-        inertial = physics.mass is not None
-        name = integrator or ("baoab" if inertial else "euler")
-        scheme = _choose("integrator", name, INTEGRATORS)
-        if inertial != (name == "baoab"):
-            raise ValueError(
-                f"the integrator {name!r} does not suit units with{'' if inertial else 'out'} a "
-                "mass: 'baoab' is for those that have one, and the others for those that do not"
-            )
-        return cls(clock, scheme, _choose("noise", noise, NOISES), _saved_steps(save, clock), mesh)
+        if noise not in NOISES:
+            raise ValueError(f"unknown noise {noise!r}: choose from {', '.join(NOISES)}")
+        scheme, floor = integrators.choose(integrator, physics), may_lose_floor(physics)
+        plan = cls(clock, scheme, NOISES[noise], mesh, backend.tuning(mesh), bool(books), floor)
+        if isinstance(save, str) and save in ("final", "path"):
+            return replace(plan, save=save)
+        if isinstance(save, str) or (times := np.asarray(save, float)).ndim != 1 or not len(times):
+            raise ValueError(f"save must be 'final', 'path' or a sequence of times, not {save!r}")
+        steps, wanted = clock.steps_at(times), np.zeros(clock.steps + 1, np.int32)
+        wanted[steps] = 1
+        slots = np.cumsum(wanted, dtype=np.int32) - wanted
+        order = None if np.all(np.diff(steps) > 0) else slots[steps]
+        return replace(plan, save=int(wanted.sum()), slots=slots, order=order)
 
-
-def _choose(what: str, name: str, options: Mapping[str, T]) -> T:
-    if name not in options:
-        raise ValueError(f"unknown {what} {name!r}: choose from {', '.join(options)}")
-    return options[name]
-
-
-def _saved_steps(save: object, clock: Clock) -> str | tuple[int, ...]:
-    if not isinstance(save, str) and (times := np.asarray(save)).ndim == 1 and len(times):
-        return tuple(clock.step_at(time) for time in times.tolist())
-    if not isinstance(save, str) or save not in ("final", "path"):
-        raise ValueError(f"save must be 'final', 'path' or a sequence of times, not {save!r}")
-    return save
+    def retried(self, clock: Clock) -> "Plan":
+        """For finding out only whether the run diverges on another clock."""
+        return Plan(clock, self.integrator, self.noise, None, self.tuning, False, self.check_floor)

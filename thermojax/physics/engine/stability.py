@@ -1,60 +1,45 @@
-"""Potentials that have no floor, and steps that are too long for the ones that do."""
+"""Landscapes that cannot be run, and steps that are too long for the ones that can."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, PyTree
+from jaxtyping import Bool, Int, PyTree
 
-from thermojax.physics.engine.integrators import STABILITY_LIMIT, Integrator, compliance
-from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.engine.faults import Failure, code, worst
+from thermojax.physics.engine.integrators.base import STABILITY_LIMIT, Integrator
+from thermojax.physics.model import Landscape, Params, Physics
 from thermojax.physics.model.couplings import Symmetric, neighbour_field, symmetric
-from thermojax.physics.model.potential import (
-    Landscape,
-    Params,
-    Physics,
-    aligned,
-    onsite_curvature,
-    onsite_energy,
-)
-from thermojax.physics.model.sparse import SparseSymmetric
-from thermojax.physics.shapes import Batch, Scalar
+from thermojax.physics.model.potential import input_count, onsite_energy
+from thermojax.plumbing.parallel import vary_like
+from thermojax.plumbing.shapes import Batch, Scalar
+from thermojax.plumbing.trees import is_concrete
 
-_POWER_ITERATIONS = 300
-
-
-class DivergenceError(FloatingPointError):
-    """A simulation or a training run blew up. The message says why, and what to change.
-
-    Attributes:
-        params: After training, the last good parameters.
-    """
-
-    params: PyTree = None
+Rules = dict[tuple[Failure, str], Bool[Array, "..."]]  # whether each is broken, by its message
+_LANCZOS_STEPS = 64
+_FAR = 1e2, 1e4, 1e6  # where a custom potential is probed
+_UNBOUNDED = "the potential is unbounded from below"
 
 
 def is_unstable(
-    landscape: Landscape, x: Batch, dt: float, integrator: Integrator
-) -> Bool[Array, " batch"]:
+    landscape: Landscape, x: Batch, dt: PyTree, scheme: Integrator
+) -> Bool[Array, " _"]:
     """Whether a step from `x` amplifies errors: μ·Δt·curvature > 2 in some direction.
 
     This catches runs that oscillate or grow without having overflowed yet. The directions tried
     are each unit's own, here and a step ahead, and the force's, where a growing mode ends up.
     """
-    landscape, x = jax.lax.stop_gradient((landscape, x))
-    physics = landscape.physics
-    give = compliance(aligned(physics, x), dt)
-    move = landscape.force(x) * give
-    longest = jnp.max(jnp.abs(move), axis=-1, keepdims=True)
-    direction = move / jnp.where(longest > 0, longest, 1)
-    restoring = neighbour_field(direction, landscape.couplings)
-    own = jnp.zeros_like(x)
-    if integrator.explicit_onsite:
-        here = onsite_curvature(physics, x)
-        restoring += here * direction
-        own = jnp.maximum(here, onsite_curvature(physics, x + move)) * give
-    excess = direction * (restoring - STABILITY_LIMIT * direction / give)
-    return (jnp.sum(excess, axis=-1) > 0) | jnp.any(own > STABILITY_LIMIT, axis=-1)
+    landscape, x, dt = jax.lax.stop_gradient((landscape, x, dt))
+    give, force, axis = scheme.compliance(landscape.physics, dt), landscape.force(x), landscape.axis
+    longest = jnp.max(jnp.abs(force * give), axis, keepdims=True)
+    push = force / jnp.where(longest > 0, longest, 1)
+    direction = push * give
+    restoring, own = landscape.neighbours(direction), jnp.zeros_like(x)
+    if not scheme.implicit:
+        restoring += landscape.curvature(x) * direction
+        own = jnp.maximum(landscape.curvature(x), landscape.curvature(x + force * give)) * give
+    excess = direction * (restoring - STABILITY_LIMIT * push)
+    return (jnp.sum(excess, axis) > 0) | jnp.any(own > STABILITY_LIMIT, axis)
 
 
 def has_linear_units(physics: Physics) -> bool:
@@ -62,100 +47,105 @@ def has_linear_units(physics: Physics) -> bool:
     return physics.potential is None and bool(np.any(np.asarray(physics.j4) == 0))
 
 
-def _softness(physics: Physics, units: int) -> Array:
-    linear = jnp.broadcast_to(jnp.asarray(physics.j4) == 0, (units,))
-    return jnp.where(linear, jax.lax.rsqrt(2.0 * jnp.maximum(physics.j2, 1e-30)), 0)
+def _strain(couplings: Symmetric, physics: Physics, units: int, limit: float) -> Scalar:
+    """Above 1, the couplings outweigh the units' own springs, far from the origin.
 
+    It is minus the lowest eigenvalue of J over the springs, by Lanczos's method. That is skipped
+    if Gershgorin's bound, which is then returned, is already within `limit`.
+    """
+    if physics.potential is None:
+        springs = jnp.where(jnp.equal(physics.j4, 0), physics.j2, jnp.inf).ravel()
+    else:
+        heights = onsite_energy(physics, jnp.outer(jnp.array([-1, 1]), jnp.full(units, _FAR[-1])))
+        springs = heights.min(axis=0) / _FAR[-1] ** 2
+    dtype = jax.tree.leaves(couplings)[0].dtype
+    softness = jnp.broadcast_to(jax.lax.rsqrt(2.0 * jnp.maximum(springs, 1e-30)), units).astype(
+        dtype
+    )
+    bound = jnp.max(softness * neighbour_field(softness, jax.tree.map(jnp.abs, couplings)))
 
-def _strain_bound(couplings: SparseSymmetric, softness: Array) -> Scalar:
-    """Gershgorin's bound on `_coupling_strain`."""
-    return jnp.max(softness * jax.tree.map(jnp.abs, couplings).times(softness))
+    def iterate(last: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        v, behind = last
+        w = -softness * neighbour_field(softness * v, couplings) / bound - behind
+        diagonal = jnp.sum(w * v)
+        w -= diagonal * v
+        beside = jnp.linalg.norm(w)
+        return (w / jnp.maximum(beside, 1e-30), beside * v), jnp.stack([diagonal, beside])
 
+    def lanczos() -> Scalar:
+        v = np.random.default_rng(0).normal(size=units)
+        v = vary_like(jnp.asarray(v / np.linalg.norm(v), dtype), bound)
+        found = jax.lax.scan(iterate, (v, 0 * v), length=min(2 * units, _LANCZOS_STEPS))[1]
+        lower = jnp.diag(found[:, 0]) + jnp.diag(found[:-1, 1], -1)
+        return bound * jnp.linalg.eigvalsh(lower, symmetrize_input=False)[-1]
 
-def _coupling_strain(couplings: Symmetric, physics: Physics, units: int) -> Scalar:
-    """Above 1, the couplings among linear units outweigh those units' own springs."""
-    softness = _softness(physics, units)
-    if not isinstance(couplings, SparseSymmetric):
-        return -jnp.linalg.eigvalsh(softness[:, None] * couplings * softness[None, :])[0]
-    shift = _strain_bound(couplings, softness) + 1e-30
-
-    def strained(v: Array) -> Array:
-        return -softness * couplings.times(softness * v)
-
-    def iterate(_: Array, v: Array) -> Array:
-        v = v + strained(v) / shift
-        return v / jnp.linalg.norm(v)
-
-    start = jax.random.normal(jax.random.key(0), (units,), softness.dtype)
-    mode = jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start)
-    return jnp.sum(mode * strained(mode))  # never above the true strain
+    return jax.lax.cond(bound > limit, lanczos, lambda: bound)
 
 
 def keep_bounded(params: Params, physics: Physics) -> Params:
     """Shrink the couplings, if need be, so that linear units keep a floor under them."""
-    units = len(params.biases)
-    couplings = symmetric(params.couplings, units)
-    if isinstance(couplings, SparseSymmetric):
-        strain = _strain_bound(couplings, _softness(physics, units))
-    else:
-        strain = _coupling_strain(couplings, physics, units)
-    shrunk = jax.tree.map(lambda j: j / jnp.maximum(strain / 0.99, 1), params.couplings)
+    units, most = len(params.biases), 0.99
+    strain = _strain(symmetric(params.couplings, units), physics, units, most)
+    shrunk = jax.tree.map(lambda j: j / jnp.maximum(strain / most, 1), params.couplings)
     return params._replace(couplings=shrunk)
 
 
-def constant_faults(physics: Physics) -> dict[str, Bool[Array, ""]]:
-    """Whether each rule of `Physics` is broken, by its message, for values it could not see."""
-    faults = {
-        "kT is negative": jnp.less(physics.kT, 0) | jnp.less(physics.noise_kT, 0),
-        "the mobility is not positive": jnp.less_equal(physics.mobility, 0),
+def may_lose_floor(physics: Physics) -> bool:
+    """Whether `broken_rules` needs to look for the `floor`, as far as can be seen."""
+    return bool(physics.potential) or not is_concrete(physics.j4) or has_linear_units(physics)
+
+
+def broken_rules(landscape: Landscape, floor: bool, escaped: Array | bool = False) -> Rules:
+    """The rules of `Physics`, for values that it could not see; and those of the `floor`.
+
+    A custom potential's couplings are blamed only once some trajectory has `escaped`.
+    """
+    landscape = jax.lax.stop_gradient(landscape)
+    physics, units = landscape.physics, landscape.field.shape[landscape.axis]
+    bad, unbounded = Failure.BAD_CONSTANT, Failure.NO_FLOOR
+    rules = {
+        (bad, "kT is negative"): jnp.less(physics.kT, 0) | jnp.less(physics.noise_kT, 0),
+        (bad, "the mobility is not positive"): jnp.less_equal(physics.mobility, 0),
+        (bad, "the mass is negative"): jnp.less(0 if physics.mass is None else physics.mass, 0),
     }
-    if physics.mass is not None:
-        faults["the mass is not positive"] = jnp.less_equal(physics.mass, 0)
     if physics.potential is None:
-        j3 = 0.0 if physics.j3 is None else physics.j3
-        j2, j3, j4 = jnp.broadcast_arrays(physics.j2, j3, physics.j4)
-        rule = "every unit needs j4 > 0, or j4 = j3 = 0 and j2 >= 0"
-        faults[f"the potential is unbounded from below ({rule})"] = (j4 < 0) | (
-            (j4 == 0) & ((j2 < 0) | (j3 != 0))
+        linear, j3 = jnp.equal(physics.j4, 0), 0 if physics.j3 is None else physics.j3
+        rule = f"{_UNBOUNDED} (every unit needs j4 > 0, or j4 = j3 = 0 and j2 >= 0)"
+        rules[unbounded, rule] = jnp.less(physics.j4, 0) | linear & ((physics.j2 < 0) | (j3 != 0))
+    for side in (-1.0, 1.0) if floor and physics.potential else ():
+        near, middle, far = (onsite_energy(physics, jnp.full((1, units), side * x)) for x in _FAR)
+        rule = f"{_UNBOUNDED} (it falls ever further out to x = {side * _FAR[-1]:g})"
+        rules[unbounded, rule] = (
+            (far < middle) & (middle < near) & (middle - far > 2 * (near - middle))
         )
-    return {message: jnp.any(broken) for message, broken in faults.items()}
+    if floor:
+        rule = (
+            f"{_UNBOUNDED} (among the linear units, 2·j2 + J has a negative eigenvalue: weaken "
+            "the couplings, or raise j2 or j4)"
+        )
+        strained = _strain(landscape.couplings, physics, units, 1 + 1e-5) > 1 + 1e-5
+        rules[unbounded, rule] = strained & (escaped if physics.potential else True)
+    return {name: jnp.any(broken) for name, broken in rules.items()}
 
 
-def floor_faults(couplings: Symmetric, physics: Physics, units: int) -> dict[str, Bool[Array, ""]]:
-    """Likewise for the ways to lose the floor that take some work to find."""
-    if physics.potential is None:
-        message = (
-            "the potential is unbounded from below (among the linear units, 2·j2 + J has a "
-            "negative eigenvalue: weaken the couplings, or raise j2 or j4)"
-        )
-        return {
-            message: jax.lax.cond(
-                jnp.any(jnp.equal(physics.j4, 0)),
-                lambda: _coupling_strain(couplings, physics, units) > 1 + 1e-5,
-                lambda: jnp.array(False),
-            )
-        }
-    faults = {}
-    for side in (-1.0, 1.0):
-        near, middle, far = (
-            onsite_energy(physics, jnp.full(units, side * x)) for x in (1e2, 1e4, 1e6)
-        )
-        falling = (far < middle) & (middle < near) & (middle - far > 2 * (near - middle))
-        where = f"it falls ever further out to x = {side * 1e6:g}"
-        faults[f"the potential is unbounded from below ({where})"] = jnp.any(falling)
-    return faults
+def failure_of(landscape: Landscape, floor: bool, escaped: Array | bool) -> Int[Array, "..."]:
+    """For each row, or for all of them alike, the `Failure` that the landscape is to blame for."""
+    shared = jax.tree.leaves((landscape.physics, landscape.couplings))
+    finite = jnp.isfinite(landscape.field).all(landscape.axis)
+    finite &= jnp.stack([jnp.isfinite(leaf).all() for leaf in shared]).all()
+    codes = [code(cause, it) for (cause, _), it in broken_rules(landscape, floor, escaped).items()]
+    return worst(*codes, code(Failure.NOT_FINITE, ~finite))
 
 
 @jax.jit
-def _floor_faults(couplings: Array | Bonds, biases: Array, physics: Physics) -> dict[str, Array]:
-    return floor_faults(symmetric(couplings, len(biases)), physics, len(biases))
+def _rules_at_rest(params: Params, physics: Physics) -> Rules:
+    return broken_rules(Landscape.of(params, jnp.zeros(input_count(params)), physics), True)
 
 
 def check_bounded(params: Params, physics: Physics) -> None:
     """Raise a ValueError if the potential is known to be unbounded from below."""
-    if physics.potential is None and not has_linear_units(physics):
-        return
-    with jax.ensure_compile_time_eval():
-        for message, found in _floor_faults(params.couplings, params.biases, physics).items():
-            if found:
-                raise ValueError(message)
+    if is_concrete(params, physics) and may_lose_floor(physics):
+        with jax.ensure_compile_time_eval():
+            for (_, message), broken in _rules_at_rest(params, physics).items():
+                if broken:
+                    raise ValueError(message)

@@ -1,29 +1,25 @@
 """Where a run starts: at given positions, or in thermal equilibrium."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.physics.engine.integrators import thermal_root
-from thermojax.physics.engine.loop import integrate
-from thermojax.physics.engine.noise import box_muller, threefry
+from thermojax.physics.engine import faults
+from thermojax.physics.engine.integrators import BAOAB
+from thermojax.physics.engine.integrators.base import thermal_root
+from thermojax.physics.engine.loop import run_from
+from thermojax.physics.engine.noise import box_muller, words
 from thermojax.physics.engine.plan import Plan
-from thermojax.physics.model.clock import Clock
+from thermojax.physics.model import Clock, Landscape, Physics
 from thermojax.physics.model.couplings import neighbour_field
-from thermojax.physics.model.potential import (
-    Landscape,
-    Physics,
-    aligned,
-    onsite_energy,
-    onsite_slope,
-)
-from thermojax.physics.model.rescaling import unchecked
-from thermojax.physics.shapes import Batch, Seeds
+from thermojax.physics.model.potential import aligned, onsite_energy, onsite_slope, unchecked
+from thermojax.plumbing.shapes import Batch, Seeds
 
 _GRID = 256  # points on which a unit's Boltzmann distribution is inverted
 _DEPTH = 30  # in kT: the grid covers all that lies less far above the lowest point
@@ -64,20 +60,14 @@ class Start(NamedTuple):
         if physics.mass is None:
             return x0, None
         if self.x0 is None and self.v0 is None:
-            return x0, _maxwell(_words(seeds, 1, shape[1]), physics, dtype)
+            return x0, _maxwell(words(seeds, -2, shape[1]), physics, dtype)
         return x0, jnp.broadcast_to(jnp.asarray(0 if self.v0 is None else self.v0, dtype), shape)
 
 
-def _words(seeds: Seeds, purpose: int, count: int) -> tuple[Array, Array]:
-    """Random words from the last blocks of each trajectory's cipher, which no clock reaches."""
-    counters = jax.lax.broadcasted_iota(jnp.uint32, (len(seeds), count), 1)
-    block = jnp.full_like(counters, np.uint32(2**32 - 1 - purpose))
-    return threefry(seeds.T[:, :, None], block, counters)
-
-
-def _maxwell(words: tuple[Array, Array], physics: Physics, dtype: np.dtype) -> Batch:
-    eta = box_muller(*words).real.astype(dtype)
-    return eta * thermal_root(physics.noise_kT) / jnp.sqrt(aligned(physics, eta).mass)  # type: ignore[arg-type]
+def _maxwell(bits: tuple[Array, Array], physics: Physics, dtype: np.dtype) -> Batch:
+    eta = box_muller(*bits).real.astype(dtype)
+    mass, kT = (own := aligned(physics, eta)).mass, own.noise_kT
+    return eta * thermal_root(kT) / jnp.sqrt(jnp.where(mass > 0, mass, jnp.inf))  # type: ignore[operator,arg-type]
 
 
 def _thermal_positions(seeds: Seeds, landscape: Landscape) -> Batch:
@@ -88,7 +78,7 @@ def _thermal_positions(seeds: Seeds, landscape: Landscape) -> Batch:
     """
     physics, fields = landscape.physics, jnp.atleast_2d(landscape.field)
     units, dtype = fields.shape[1], fields.dtype
-    drawing = _words(seeds, 0, units)[0]
+    drawing = words(seeds, -1, units)[0]
     uniform = ((drawing >> 8).astype(dtype) + 0.5) * 2.0**-24
     uniform = uniform[None] if len(fields) == 1 else uniform[:, None]
     x, stiffness = jax.lax.map(
@@ -104,17 +94,29 @@ def _thermal_positions(seeds: Seeds, landscape: Landscape) -> Batch:
     # Where strong couplings push a quartic unit, its own curvature is up to three times theirs.
     mass = jax.lax.stop_gradient(stiffness.max(axis=0) + 2 * bound)
     settling = unchecked(physics, mass=mass, mobility=1 / (_FRICTION * mass))
-    stage = landscape._replace(physics=settling)
-    own_seeds = jnp.concatenate(_words(seeds, 2, 1), axis=1)
-    v0 = _maxwell(_words(seeds, 3, units), settling, dtype)
-    return integrate(own_seeds, lambda _: stage, x, v0, Plan.of(settling, _SETTLING)).final
+    own_seeds = jnp.concatenate(words(seeds, -3, 1), axis=1)
+    v0 = _maxwell(words(seeds, -4, units), settling, dtype)
+    plan = replace(Plan.of(settling, _SETTLING, integrator=_Settling()), check_floor=False)
+    x = run_from(own_seeds, replace(landscape, physics=settling), x, v0, plan).final
+    flowing = (jnp.ptp(jnp.asarray(physics.noise_kT)) > 0) & jnp.any(bound > 0)
+    return faults.marked(faults.code(faults.Failure.NO_EQUILIBRIUM, flowing)[None], x)
+
+
+class _Settling(BAOAB):
+    """Only its positions are used, so its momenta need no correction."""
+
+    def init(self, landscape: Landscape, x: Batch, v: Batch, dt: PyTree, eta: Batch) -> Batch:
+        return v * landscape.physics.mass
+
+    def velocity(self, landscape: Landscape, x: Batch, state: Batch, dt: PyTree) -> Batch:
+        return state / landscape.physics.mass
 
 
 def _draw_uncoupled(
     physics: Physics, field: Float[Array, " units"], uniform: Float[Array, "draws units"]
 ) -> tuple[Float[Array, "draws units"], Float[Array, " units"]]:
     """Quantiles of each unit's Boltzmann distribution in its `field`, and its mean curvature."""
-    kT = jnp.maximum(physics.noise_kT, jnp.finfo(field.dtype).tiny)
+    kT = jnp.maximum(aligned(physics, uniform).noise_kT, jnp.finfo(field.dtype).tiny)
 
     def heights(grid: Array) -> Array:
         energy = onsite_energy(physics, grid) + grid * field[None]

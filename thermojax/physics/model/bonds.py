@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Int, PyTree, Shaped
 from numpy.typing import ArrayLike
 
-from thermojax.physics.trees import is_concrete
+from thermojax.plumbing.trees import is_concrete
 
 
 class Graph:

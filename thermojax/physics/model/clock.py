@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 
 @jax.tree_util.register_static
@@ -24,7 +25,7 @@ class Clock:
             if not 0 < value < math.inf:
                 raise ValueError(f"the clock's {name} must be positive and finite, not {value}")
             object.__setattr__(self, name, value)
-        self._count(self.duration, "duration")
+        self._count(np.array([self.duration]), "duration")
 
     @classmethod
     def about(cls, duration: float, dt: float) -> "Clock":
@@ -37,22 +38,30 @@ class Clock:
     @property
     def steps(self) -> int:
         """The number of steps, K."""
-        return self._count(self.duration, "duration")
+        return round(self.duration / self.dt)
 
     def step_at(self, time: float) -> int:
         """The index k with k·dt = `time`."""
-        if not 0 <= time <= self.duration * (1 + _TOLERANCE):
-            raise ValueError(f"time {time:g} is outside the run, which lasts {self.duration:g}")
-        return self._count(time, "time")
+        return int(self.steps_at(np.array([time], float))[0])
 
-    def _count(self, time: float, name: str) -> int:
-        steps = round(time / self.dt)
-        if not math.isclose(steps * self.dt, time, rel_tol=_TOLERANCE):
+    def steps_at(self, times: np.ndarray) -> np.ndarray:
+        """`step_at` for many times."""
+        if len(bad := times[~((times >= 0) & (times <= self.duration * (1 + _TOLERANCE)))]):
+            raise ValueError(f"time {bad[0]:g} is outside the run, which lasts {self.duration:g}")
+        return self._count(times, "time").clip(max=self.steps)
+
+    def half_steps(self) -> np.ndarray:
+        """The 2K + 1 times at which a step starts, is half done, or ends."""
+        return np.append(np.arange(2 * self.steps) * (self.dt / 2), self.duration)
+
+    def _count(self, times: np.ndarray, name: str) -> np.ndarray:
+        steps = np.rint(times / self.dt)
+        if len(bad := times[np.abs(steps * self.dt - times) > _TOLERANCE * times]):
             raise ValueError(
-                f"{name} {time:g} is not a multiple of dt = {self.dt:g} "
-                f"(it is {time / self.dt:.7g} steps)"
+                f"{name} {bad[0]:g} is not a multiple of dt = {self.dt:g} "
+                f"(it is {bad[0] / self.dt:.7g} steps)"
             )
-        return steps
+        return steps.astype(int)
 
 
 _TOLERANCE = 2e-7  # forgives times that were once float32

@@ -1,19 +1,26 @@
 """All that depends on whether couplings are a matrix or `Bonds`."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Shaped
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Float, Int, PyTree, Shaped
 
+from thermojax.physics.model import bonds
 from thermojax.physics.model.bonds import Bonds
-from thermojax.physics.model.sparse import SparseSymmetric, gather_sum
-from thermojax.physics.shapes import States
+from thermojax.physics.model.sparse import Sparse
+from thermojax.plumbing.shapes import States
 
 Couplings: TypeAlias = Shaped[Array | np.ndarray, "_ _"] | Bonds
-Symmetric: TypeAlias = Float[Array, "units units"] | SparseSymmetric
+Symmetric: TypeAlias = Float[Array, "units units"] | Sparse
+
+
+def is_sparse(node: object) -> bool:
+    return isinstance(node, Bonds | Sparse)
 
 
 def matmul(a: Array, b: Array | np.ndarray) -> Array:
@@ -30,9 +37,44 @@ def with_values(couplings: Couplings, new: Array) -> Array | Bonds:
     return couplings.with_strengths(new) if isinstance(couplings, Bonds) else new
 
 
-def each_bond_once(couplings: Couplings) -> Array | Bonds:
+def count_inputs(couplings: Couplings) -> int:
+    """`Bonds` that do not say how many inputs there are take all that they mention."""
+    if isinstance(couplings, Bonds):
+        return couplings.graph.inputs or int(couplings.pairs[:, 0].max(initial=-1)) + 1
+    return len(couplings)
+
+
+def check(w: PyTree, j: PyTree, b: PyTree, width: int | None) -> int:
+    """Raise an error unless these fit together. Returns how many inputs they take."""
+    units = np.size(b)
+    shapes = ["Bonds" if isinstance(array, Bonds) else np.shape(array) for array in (w, j, b)]
+    fits = isinstance(w, Bonds) or np.shape(w)[1:] == (units,)
+    if not fits or np.ndim(b) != 1 or shapes[1] not in ("Bonds", (units, units)):
+        raise ValueError(
+            f"Params must have shapes (inputs, N), (N, N), (N,), not {', '.join(map(str, shapes))}"
+        )
+    if isinstance(j, Bonds):
+        bonds.check_between_units(j.graph, units)
+    if not isinstance(w, Bonds):
+        return len(w)
+    count = w.graph.inputs or (count_inputs(w) if width is None else width)
+    bonds.check_from_inputs(w.graph, count, units)
+    return count
+
+
+def each_bond_once(couplings: Couplings) -> Couplings:
     """Couplings between units without the entries that mean nothing: a matrix's upper triangle."""
-    return couplings if isinstance(couplings, Bonds) else jnp.triu(couplings, 1)
+    if isinstance(couplings, Bonds):
+        return couplings
+    return np.triu(couplings, 1) if isinstance(couplings, np.ndarray) else jnp.triu(couplings, 1)
+
+
+def mirrored(couplings: Couplings) -> Array | Bonds:
+    """Couplings between units in a form that either end can read: a matrix gets both triangles."""
+    if isinstance(couplings, Bonds):
+        return couplings
+    flipped = jax.lax.optimization_barrier(couplings.T)  # on CPU, a fused transpose is slower
+    return jnp.triu(couplings, 1) + jnp.tril(flipped, -1)
 
 
 def at_ends(couplings: Couplings, first: Array, second: Array) -> Array:
@@ -49,27 +91,66 @@ def listed(couplings: Couplings) -> tuple[Int[np.ndarray, "bonds 2"], Float[np.n
     return pairs, numbers[numbers != 0]
 
 
+def fan_in(couplings: Couplings) -> float:
+    """How many inputs a unit that has any is wired to, on average."""
+    if isinstance(couplings, Bonds):
+        return max(len(couplings.pairs), 1) / max(len(np.unique(couplings.pairs[:, 1])), 1)
+    return len(couplings)
+
+
+def as_mask(allowed: PyTree, like: Couplings, units: int, mutual: bool) -> PyTree:
+    """A mask of either kind, for couplings stored as `like`. `mutual` ones have no direction."""
+    if not isinstance(like, Bonds):
+        if not isinstance(allowed, Bonds):
+            return allowed
+        matrix = np.zeros(np.shape(like), bool)
+        matrix[tuple(allowed.pairs.T)] = allowed.strengths
+        return matrix | matrix.T if mutual else matrix
+    if isinstance(allowed, Bonds):
+        if not np.array_equal(allowed.pairs, like.pairs):
+            raise ValueError("the mask's Bonds must have the same pairs as the parameters'")
+        return allowed.strengths
+    ends = np.sort(like.pairs) if mutual else like.pairs
+    fits = np.shape(allowed) == (units if mutual else count_inputs(like), units)
+    return np.asarray(allowed)[tuple(ends.T)] if fits else allowed
+
+
+def to_arrays(couplings: Couplings, name: str = "") -> dict[str, np.ndarray]:
+    """All that makes the couplings what they are, as plain arrays under their names in a file."""
+    if isinstance(couplings, Bonds):
+        return {f"{name}_pairs": couplings.pairs} | to_arrays(
+            values(couplings), f"{name}_strengths"
+        )
+    return {} if couplings is None else {name: np.asarray(couplings)}
+
+
+def from_arrays(
+    arrays: dict[str, np.ndarray], name: str, numbers: Callable[[str], Array], inputs: int | None
+) -> Couplings:
+    """The way back from `to_arrays`. `numbers` reads and checks an array of values."""
+    if f"{name}_pairs" not in arrays:
+        return numbers(name)
+    return Bonds(arrays[f"{name}_pairs"], numbers(f"{name}_strengths"), inputs=inputs)
+
+
 def symmetric(couplings: Couplings, units: int) -> Symmetric:
     """The symmetric matrix J, with zero diagonal, that couplings between units stand for."""
-    if isinstance(couplings, Bonds):
-        return SparseSymmetric.of(couplings, units)
-    mirrored = jax.lax.optimization_barrier(couplings.T)  # on CPU, a fused transpose is slower
-    return jnp.triu(couplings, 1) + jnp.tril(mirrored, -1)
+    both = mirrored(couplings)
+    return Sparse.of(both, units, True) if isinstance(both, Bonds) else both
 
 
-def neighbour_field(x: States, couplings: Symmetric) -> States:
-    """x·J: what each unit feels of the others."""
-    return couplings.times(x) if isinstance(couplings, SparseSymmetric) else matmul(x, couplings)
+def neighbour_field(x: Float[Array, "..."], couplings: Symmetric, axis: int = -1) -> Array:
+    """x·J: what each unit feels of the others. Of a step, a gradient keeps only this and x."""
+    if isinstance(couplings, Sparse):
+        return checkpoint_name(couplings.times(x, axis), "neighbours")
+    return checkpoint_name(matmul(x, couplings) if axis else matmul(couplings, x), "neighbours")
 
 
 def project(inputs: Float[Array, "... inputs"], couplings: Couplings, units: int) -> States:
     """u·W."""
     if not isinstance(couplings, Bonds):
         return matmul(inputs, couplings)
-    sources, targets = couplings.pairs.T
-    rows = inputs.reshape(int(np.prod(inputs.shape[:-1])), inputs.shape[-1])
-    total = gather_sum(rows, sources, targets, couplings.strengths, units)
-    return total.reshape(*inputs.shape[:-1], units)
+    return Sparse.of(couplings, units, False).times(inputs, -1)
 
 
 def correlate(

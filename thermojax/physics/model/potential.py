@@ -1,5 +1,6 @@
-"""The computer's parameters, its potential energy (Eq. 2) and the one force (Eq. 10)."""
+"""A computer's parameters, its units and their baths, and each unit's own potential."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,17 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, PyTree
 
-from thermojax.physics.model import bonds
-from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model import couplings
 from thermojax.physics.model.couplings import (
     Couplings,
-    Symmetric,
-    neighbour_field,
-    project,
-    symmetric,
 )
-from thermojax.physics.shapes import States
-from thermojax.physics.trees import cast, identical, is_concrete, register_checked, working_dtype
+from thermojax.plumbing.shapes import States
+from thermojax.plumbing.trees import is_concrete, register_checked
 
 CONSTANTS = ("j2", "j4", "kT", "mobility")
 OPTIONAL_CONSTANTS = ("j3", "mass", "injected_kT")
@@ -50,20 +46,21 @@ class Params(NamedTuple):
 @register_checked
 @dataclass(frozen=True, eq=False)
 class Physics:
-    """What the units are made of, and the bath they sit in. A differentiable pytree.
+    """What the units are made of, and the baths they sit in. A differentiable pytree.
 
-    Each unit has the on-site potential U(x) = J2·x² + J3·x³ + J4·x⁴. All the constants but the
-    two temperatures may be a number or one per unit.
+    Each unit has the on-site potential U(x) = J2·x² + J3·x³ + J4·x⁴. Every constant may be a number
+    or one per unit.
 
     Attributes:
         j2: The quadratic coefficient. Negative values make bistable units.
         j4: The quartic coefficient. Zero makes linear units.
-        kT: Thermal energy of the bath. Zero gives deterministic dynamics.
+        kT: Thermal energy of the bath. Zero gives deterministic dynamics. With a bath for each
+            unit, energies that are given in kT are in the mean of them.
         mobility: μ, the speed that a unit of force sustains. The friction is 1/μ.
         potential: An elementwise function U(x) that replaces the polynomial. Wrap it in
             `jax.tree_util.Partial` to differentiate with respect to its own parameters.
         j3: The cubic coefficient, if there is one.
-        mass: Gives the units inertia. Without it they are overdamped.
+        mass: Gives the units inertia. Those with none, or a mass of 0, are overdamped.
         injected_kT: Noise added on purpose, as `Computer.sped_up` does. The units then move
             as if at kT + injected_kT, while energies are still in the bath's kT.
     """
@@ -82,7 +79,7 @@ class Physics:
             if isinstance(value, list | tuple):
                 array = np.asarray(value, float) if is_concrete(value) else jnp.asarray(value)
                 object.__setattr__(self, name, array)
-        if isinstance(self.mass, int | float) and self.mass == 0:
+        if is_concrete(self.mass) and not callable(self.mass) and not np.any(self.mass):
             object.__setattr__(self, "mass", None)
         if self.potential is not None and not isinstance(self.potential, jax.tree_util.Partial):
             object.__setattr__(self, "potential", jax.tree_util.Partial(self.potential))
@@ -111,13 +108,14 @@ def constants(physics: Physics) -> dict[str, ArrayLike]:
 
 
 def _check_constants(physics: Physics) -> None:
-    known = {name: np.asarray(v) for name, v in constants(physics).items() if is_concrete(v)}
+    given = constants(physics).items()  # a protocol, like a tracer, is checked as it runs
+    known = {name: np.asarray(v) for name, v in given if is_concrete(v) and not callable(v)}
     for name, value in known.items():
         if not np.isfinite(value).all():
             raise ValueError(f"{name} must be finite, not {value}")
-        if name in ("kT", "injected_kT") and np.any(value < 0):
+        if name in ("kT", "injected_kT", "mass") and np.any(value < 0):
             raise ValueError(f"{name} must not be negative, but is {value}")
-        if name in ("mobility", "mass") and np.any(value <= 0):
+        if name == "mobility" and np.any(value <= 0):
             raise ValueError(f"{name} must be positive, but is {value}")
     j2, j3, j4 = known.get("j2", 1), known.get("j3", 0), known.get("j4", 1)
     if physics.potential is None and np.any((j4 < 0) | ((j4 == 0) & ((j2 < 0) | (j3 != 0)))):
@@ -128,38 +126,23 @@ def _check_constants(physics: Physics) -> None:
 
 
 def input_count(params: Params) -> int:
-    """How many inputs the parameters take. `Bonds` that do not say take all that they mention."""
-    w = params.input_couplings
-    if isinstance(w, Bonds):
-        return w.graph.inputs or int(w.pairs[:, 0].max(initial=-1)) + 1
-    return len(w)
+    """How many inputs the parameters take."""
+    return couplings.count_inputs(params.input_couplings)
 
 
 def check_shapes(params: object, physics: Physics, inputs: PyTree = None) -> None:
     """Raise an error unless parameters, physics and inputs describe the same computer."""
     if not isinstance(params, Params):
         raise TypeError(f"params must be a thermojax.Params, not a {type(params).__name__}")
-    w, j, b = params
-    units, width = np.size(b), np.shape(inputs)[-1:]
-    shapes = ["Bonds" if isinstance(array, Bonds) else np.shape(array) for array in params]
-    fits = isinstance(w, Bonds) or np.shape(w)[1:] == (units,)
-    if not fits or np.ndim(b) != 1 or shapes[1] not in ("Bonds", (units, units)):
-        raise ValueError(
-            f"Params must have shapes (inputs, N), (N, N), (N,), not {', '.join(map(str, shapes))}"
-        )
-    if isinstance(j, Bonds):
-        bonds.check_between_units(j.graph, units)
-    count = input_count(params)
-    if isinstance(w, Bonds):
-        count = w.graph.inputs or (width or (count,))[0]
-        bonds.check_from_inputs(w.graph, count, units)
+    if any(map(callable, (*params, *constants(physics).values()))):
+        raise TypeError("what changes with time is a protocol: run it with thermojax.drive")
+    units, width = np.size(params.biases), np.shape(inputs)[-1:]
+    count = couplings.check(*params, width[0] if width else None)
     if inputs is not None and width != (count,):
         raise ValueError(f"the computer has {count} inputs, but got shape {np.shape(inputs)}")
     for name, value in constants(physics).items():
-        shared = name.endswith("kT")
-        if np.shape(value) != () and (shared or np.shape(value) != (units,)):
-            allowed = "a number" if shared else f"a number or one per unit {(units,)}"
-            raise ValueError(f"{name} must be {allowed}, but has shape {np.shape(value)}")
+        if (shape := np.shape(value)) not in ((), (units,)):
+            raise ValueError(f"{name} must be a number or one per unit {(units,)}: {shape}")
 
 
 def check_range(physics: Physics, dtype: DTypeLike) -> None:
@@ -174,26 +157,33 @@ def check_range(physics: Physics, dtype: DTypeLike) -> None:
             )
 
 
+def mean_kT(physics: Physics) -> float:
+    """The kT that energies are quoted in."""
+    return float(np.mean(physics.kT))
+
+
 def in_kT(value: Array, kT: ArrayLike) -> Array:
-    """An energy in units of kT, or as it is at zero temperature."""
-    return value / jnp.where(kT == 0, 1, kT)
+    """An energy in units of the mean kT, or as it is at zero temperature."""
+    return value / jnp.where(jnp.mean(kT) == 0, 1, jnp.mean(kT))
 
 
-def aligned(physics: Physics, x: Array) -> Physics:
+def aligned(physics: Physics, x: PyTree, axis: int = -1) -> Physics:
     """The physics with its per-unit constants given as many axes as `x`, ready to broadcast."""
+    others = [i for i in range(x.ndim) if i != axis % x.ndim]
+    each = {n: jnp.expand_dims(v, others) for n, v in constants(physics).items() if np.ndim(v) == 1}
+    return unchecked(physics, **each)
 
-    def align(leaf: Array) -> Array:
-        return jnp.expand_dims(leaf, range(x.ndim - 1)) if jnp.shape(leaf) == x.shape[-1:] else leaf
 
-    leaves, structure = jax.tree.flatten(physics, lambda node: node is physics.potential)
-    return jax.tree.unflatten(
-        structure, [a if a is physics.potential else align(a) for a in leaves]
-    )
+def unchecked(physics: Physics, **changes: object) -> Physics:
+    """`dataclasses.replace` for values that follow from valid ones, and need no second check."""
+    changed = copy.copy(physics)
+    vars(changed).update(changes)
+    return changed
 
 
 def input_field(params: Params, inputs: Float[Array, "... inputs"]) -> States:
     """u·W + b: all that the units feel of the inputs."""
-    field = project(inputs, params.input_couplings, len(params.biases))
+    field = couplings.project(inputs, params.input_couplings, len(params.biases))
     return field + jnp.broadcast_to(params.biases, field.shape)
 
 
@@ -225,62 +215,3 @@ def onsite_curvature(physics: Physics, x: States) -> States:
     p = aligned(physics, x)
     inner = 4 * p.j4 * x if p.j3 is None else 2 * p.j3 + 4 * p.j4 * x  # as in the slope: shared
     return 2 * p.j2 + 3 * (x * inner)
-
-
-class Landscape(NamedTuple):
-    """The potential V(x) that the units move in at one moment."""
-
-    physics: Physics
-    couplings: Symmetric
-    field: States
-
-    @classmethod
-    def of(
-        cls, params: Params, inputs: Float[Array, "... inputs"], physics: Physics
-    ) -> "Landscape":
-        couplings = symmetric(params.couplings, len(params.biases))
-        return cls(physics, couplings, input_field(params, inputs))
-
-    def energy(self, x: States) -> Float[Array, "..."]:
-        linear = jnp.broadcast_to(self.field, x.shape) + neighbour_field(x, self.couplings) / 2
-        return jnp.sum(onsite_energy(self.physics, x) + x * linear, axis=-1)
-
-    def force(self, x: States) -> States:
-        field = jnp.broadcast_to(self.field, x.shape)
-        return -(onsite_slope(self.physics, x) + field + neighbour_field(x, self.couplings))
-
-    def energy_change(self, after: "Landscape", x: States) -> States:
-        """Each unit's share of V_after(x) − V(x). Terms that are the same in both cost nothing."""
-        change = jnp.zeros_like(x)
-        if after.field is not self.field:
-            change += x * jnp.broadcast_to(after.field - self.field, x.shape)
-        if not identical(after.couplings, self.couplings):
-            difference = jax.tree.map(jnp.subtract, after.couplings, self.couplings)
-            change += x * neighbour_field(x, difference) / 2
-        if not identical(after.physics, self.physics):
-            change += onsite_energy(after.physics, x) - onsite_energy(self.physics, x)
-        return change
-
-
-def energy(
-    params: Params, x: ArrayLike, inputs: ArrayLike, *, physics: Physics = Physics()
-) -> Float[Array, "..."]:
-    """The potential energy of state `x` (Eq. 2).
-
-        V = Σ_i U(x_i) + Σ_i (b_i + Σ_a u_a W_ai) x_i + Σ_{i<j} J_ij x_i x_j
-
-    Leading axes of `x` `(..., N)` and `inputs` `(..., inputs)` broadcast.
-
-    >>> params = Params.zeros(inputs=1, units=2)._replace(couplings=jnp.array([[0, 3.], [0, 0]]))
-    >>> float(energy(params, jnp.ones(2), jnp.zeros(1)))
-    7.0
-    """
-    check_shapes(params, physics, inputs)
-    if np.shape(x)[-1:] != np.shape(params.biases):
-        raise ValueError(f"the computer has {len(params.biases)} units, but x is {np.shape(x)}")
-    dtype = working_dtype(params, x, inputs)
-    check_range(physics, dtype)
-    params, physics = cast((params, physics), dtype)
-    landscape = Landscape.of(params, jnp.asarray(inputs, dtype), physics)
-    shape = jnp.broadcast_shapes(np.shape(x), landscape.field.shape)
-    return landscape.energy(jnp.broadcast_to(jnp.asarray(x, dtype), shape))

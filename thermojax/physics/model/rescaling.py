@@ -1,6 +1,5 @@
 """The same dynamics at another speed, or in other units."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics, constants, onsite_energy
+from thermojax.physics.model.potential import Params, Physics, constants, onsite_energy, unchecked
 
 # The powers of length, energy and time in each constant.
 _DIMENSIONS = {
@@ -27,17 +27,14 @@ _DIMENSIONS = {
 }
 
 
-def unchecked(physics: Physics, **changes: object) -> Physics:
-    """`dataclasses.replace` for values that follow from valid ones, and need no second check."""
-    changed = copy.copy(physics)
-    vars(changed).update(changes)
-    return changed
-
-
 def run_faster(physics: Physics, rate: ArrayLike) -> Physics:
     """Units that do in a time t what these do in rate·t."""
     mass = None if physics.mass is None else physics.mass / rate**2
     return unchecked(physics, mobility=physics.mobility * rate, mass=mass)
+
+
+def _plain(value: PyTree) -> PyTree:
+    return value if value.ndim else float(value)
 
 
 def _stretched(
@@ -70,7 +67,7 @@ class Scale(NamedTuple):
         for name, value in constants(physics).items():
             logs = zip(_DIMENSIONS[name], self, strict=True)
             scaled = np.asarray(value, float) * math.exp(sum(n * math.log(f) for n, f in logs))
-            changes[name] = scaled if scaled.ndim else float(scaled)
+            changes[name] = _plain(scaled)
         if physics.potential is not None:
             changes["potential"] = Partial(_stretched, physics.potential, self.length, self.energy)
             changes |= {"j2": 1.0, "j4": 1.0}  # unused, and they might leave float32's range
@@ -83,18 +80,19 @@ class Scale(NamedTuple):
 def natural_scale(physics: Physics, units: int) -> Scale:
     """A device's own length, energy and time. All are 1 for the paper's.
 
-    The energy is kT. The length ℓ is where a typical unit's |J2|·ℓ² + J4·ℓ⁴, or the size of its
-    own potential, reaches 2 kT. The time is ℓ²/(μ kT), in which it diffuses about that far.
+    The energy is the mean kT. The length ℓ is where a typical unit's |J2|·ℓ² + J4·ℓ⁴, or the size
+    of its own potential, reaches 2 kT. The time is ℓ²/(μ kT), in which it diffuses that far.
     """
     j2, j4, mobility = (
         float(np.mean(np.abs(c))) for c in (physics.j2, physics.j4, physics.mobility)
     )
     polynomial = physics.potential is None
-    energy = float(np.asarray(physics.noise_kT)) or (j2**2 / j4 if polynomial and j2 * j4 else 1.0)
+    energy = float(np.mean(physics.noise_kT)) or (j2**2 / j4 if polynomial and j2 * j4 else 1.0)
     if polynomial and (j2 or j4):
         length = math.sqrt(4 * energy / (j2 + math.sqrt(j2**2 + 8 * j4 * energy)))
     else:
-        length = _width(physics, units, energy)
+        with jax.ensure_compile_time_eval():
+            length = _width(physics, units, energy)
     scale = length, energy, length**2 / (mobility * energy)
     return Scale(*(1.0 if math.isclose(factor, 1) else factor for factor in scale))
 
@@ -119,6 +117,8 @@ def speed_up(
         raise ValueError(f"the factor must be 1 or more, as noise can only be added, not {factor}")
     scale = Scale(energy=factor, time=1 / factor)
     scaled = scale.physics(physics)
-    injected = float(np.subtract(scaled.noise_kT, physics.kT))
-    faster = unchecked(scaled, kT=physics.kT, mobility=physics.mobility, injected_kT=injected)
+    injected = np.subtract(scaled.noise_kT, physics.kT)
+    faster = unchecked(
+        scaled, kT=physics.kT, mobility=physics.mobility, injected_kT=_plain(injected)
+    )
     return scale.params(params), faster, scale.clock(clock)

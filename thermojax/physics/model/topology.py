@@ -15,6 +15,7 @@ from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.couplings import as_mask
 from thermojax.physics.model.potential import Params, Physics, check_shapes
 
 __all__ = ["dense", "from_edges", "from_masks", "funnel", "lattice", "layered", "zeros"]
@@ -157,9 +158,6 @@ def _joined(groups: Sequence[Pairs]) -> Pairs:
 
 
 def _as_masks(graph: Params, inputs: int) -> Params:
-    def mask(couplings: object, rows: int) -> np.ndarray:
-        matrix = np.zeros((rows, len(graph.biases)), bool)
-        matrix[tuple(couplings.pairs.T) if isinstance(couplings, Bonds) else ...] = True
-        return matrix
-
-    return from_masks(mask(graph.input_couplings, inputs), mask(graph.couplings, len(graph.biases)))
+    units = len(graph.biases)
+    feeds, bonds = (np.zeros((rows, units)) for rows in (inputs, units))
+    return from_masks(as_mask(graph[0], feeds, units, False), as_mask(graph[1], bonds, units, True))

@@ -5,6 +5,7 @@ the constants that make the recorded paths most probable follow from a least-squ
 standard errors from its covariance.
 """
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.couplings import neighbour_field
-from thermojax.physics.model.potential import Landscape, Params, Physics, check_shapes
-from thermojax.physics.trees import cast, working_dtype
+from thermojax.physics.model.landscape import Landscape
+from thermojax.physics.model.potential import Params, Physics, check_shapes
+from thermojax.plumbing.trees import cast, working_dtype
+from thermojax.training.device.misfit import is_significant, misfit
 
 
 class Calibration(NamedTuple):
@@ -38,11 +40,13 @@ def calibrate(
     clock: Clock = Clock(),
     per_unit: bool = False,
     cubic: bool = False,
+    baths: bool = False,
 ) -> Calibration:
     """Recover J2, J4, μ and kT of overdamped units, with standard errors.
 
-    The errors are statistical. Sampling adds a relative bias of about μ·Δt·V″/2, and read-out
-    noise another, so record finely and cleanly.
+    The errors are statistical, and hold only if the model does. So the fit is checked, and a
+    warning names what it leaves unexplained: read-out noise, inertia, units that differ, another
+    potential, forces other than those programmed, or samples too far apart.
 
     Args:
         params: What was programmed. Their known forces set the unit of energy, so must not all
@@ -50,8 +54,9 @@ def calibrate(
         paths: `(B, K + 1, N)` or `(K + 1, N)`: every unit, sampled every `clock.dt`.
         inputs: `(B, inputs)` or `(inputs,)`, as they were applied.
         clock: The length of a recording, and the time between samples.
-        per_unit: Whether each unit gets its own J2, J4 and μ. They always share kT.
+        per_unit: Whether each unit gets its own J2, J4 and μ.
         cubic: Whether to fit J3 too.
+        baths: Whether each unit gets its own kT, and with it all its other constants.
     """
     check_shapes(params, Physics(), inputs)
     x, units = np.asarray(paths, float), len(params.biases)
@@ -59,24 +64,43 @@ def calibrate(
         raise ValueError(f"paths must have shape {expected}, not {x.shape}")
     if not (np.isfinite(x).all() and np.isfinite(inputs).all()):
         raise ValueError("the paths or the inputs hold NaN or infinity")
-    here = x[..., :-1, :]
-    params, rows, states = cast((params, np.asarray(inputs), here), working_dtype(params))
-    landscape = Landscape.of(params, rows[..., None, :], Physics())
-    known = np.asarray(landscape.field, float) + np.asarray(
-        neighbour_field(states, landscape.couplings)
-    )
+    x, rows = x.reshape(-1, *x.shape[-2:]), np.atleast_2d(inputs)[:, None]
+    here, speeds = x[:, :-1], -np.diff(x, axis=1) / clock.dt
+    params, rows, states = cast((params, rows, here), working_dtype(params))
+    landscape = Landscape.of(params, rows, Physics())
+    coupled = np.asarray(landscape.neighbours(states), float)
+    field = np.broadcast_to(np.asarray(landscape.field, float), here.shape)
     slopes = {"j2": 2 * here, "j4": 4 * here**3} | ({"j3": 3 * here**2} if cubic else {})
-    groups = units if per_unit else 1
-    terms = np.stack([term.reshape(-1, groups) for term in (known, *slopes.values())], axis=-1)
-    speeds = -np.diff(x, axis=-2).reshape(-1, groups) / clock.dt
-    fits = [_fit(terms[:, i], speeds[:, i], clock.dt) for i in range(groups)]
-    estimates, errors = (
-        dict(zip(("mobility", *slopes, "kT"), np.transpose(part), strict=True))
-        for part in zip(*fits, strict=True)
+    terms, groups = [field + coupled, *slopes.values()], units if per_unit or baths else 1
+    columns = np.stack([term.reshape(-1, groups) for term in terms], axis=-1)
+    *fits, noise = zip(
+        *(_fit(columns[:, i], speeds.reshape(-1, groups)[:, i], clock.dt) for i in range(groups)),
+        strict=True,
     )
-    weights = (errors["kT"] / errors["kT"].max()) ** -2
-    estimates["kT"] = np.average(estimates["kT"], weights=weights)
-    errors["kT"] = errors["kT"].max() / weights.sum() ** 0.5
+    estimates, errors = (
+        dict(zip(("mobility", *slopes, "kT"), np.transpose(part), strict=True)) for part in fits
+    )
+    doubt = misfit(np.stack(noise, axis=-1).reshape(here.shape), here, field, coupled, terms)
+    if not baths:
+        weights = (errors["kT"] / errors["kT"].max()) ** -2
+        shared = np.average(estimates["kT"], weights=weights)
+        if is_significant(np.sum(((estimates["kT"] - shared) / errors["kT"]) ** 2), groups - 1):
+            doubt = doubt or "the units are not all at one temperature: try baths=True"
+        estimates["kT"], errors["kT"] = shared, errors["kT"].max() / weights.sum() ** 0.5
+    curvature = 2 * estimates["j2"] + here * (
+        6 * estimates.get("j3", 0) + 12 * estimates["j4"] * here
+    )
+    bias = np.abs(estimates["mobility"] * curvature.reshape(-1, groups).mean(axis=0)) * clock.dt / 2
+    if np.any(bias * estimates["mobility"] > 4 * errors["mobility"]):
+        doubt = (
+            f"samples so far apart bias the constants by about {bias.max():.0%}: sample more often"
+            if doubt is None
+            else doubt
+        )
+    if doubt:
+        warnings.warn(
+            f"this calibration is less sure than its errors say, as {doubt}", stacklevel=2
+        )
     if np.any(estimates["mobility"] < 4 * errors["mobility"]):
         raise ValueError(
             "the paths show no clear response to the programmed forces: record more, push harder, "
@@ -89,8 +113,11 @@ def calibrate(
 
 def _fit(
     terms: Float[np.ndarray, "samples terms"], speeds: Float[np.ndarray, " samples"], dt: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """μ, the on-site coefficients and kT; and their errors. The first term is the known force."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """μ, the on-site coefficients and kT; their errors; and the residuals, of unit variance.
+
+    The first term is the known force.
+    """
     sizes = np.sqrt(np.mean(terms**2, axis=0))
     scaled = terms / np.where(sizes > 0, sizes, 1)
     if len(speeds) <= terms.shape[1] or np.linalg.cond(scaled.T @ scaled) > 1e12:
@@ -100,7 +127,8 @@ def _fit(
         )
     solution = np.linalg.lstsq(scaled, speeds)[0]
     freedom = len(speeds) - len(solution)
-    variance = np.sum((speeds - scaled @ solution) ** 2) / freedom
+    residuals = speeds - scaled @ solution
+    variance = np.sum(residuals**2) / freedom
     # All that is measured is μ times something. The last of these is μ·kT.
     products = np.append(solution / sizes, variance * dt / 2)
     covariance = np.zeros((len(products),) * 2)
@@ -110,4 +138,4 @@ def _fit(
     jacobian = np.eye(len(products)) / mobility
     jacobian[:, 0] = np.append(1, -products[1:] / mobility**2)
     errors = np.sqrt(np.diag(jacobian @ covariance @ jacobian.T))
-    return np.append(mobility, products[1:] / mobility), errors
+    return np.append(mobility, products[1:] / mobility), errors, residuals / (variance**0.5 or 1)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from thermojax import files
-from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.couplings import is_sparse, to_arrays
 
 FORMAT_VERSION = 2
 _TOLERANCE = 1e-5  # so that rounding on another machine does not make another run
@@ -123,9 +123,9 @@ def _rows(array: PyTree) -> np.ndarray:
 
 def _sketches(tree: PyTree) -> list[list[float]]:
     """Each array's length and four random projections, which any change or reordering moves."""
-    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Bonds))
+    nodes = jax.tree.leaves(tree, is_sparse)
     sketches = []
-    for array in jax.tree.leaves([(n.pairs, n) if isinstance(n, Bonds) else n for n in nodes]):
+    for array in jax.tree.leaves([to_arrays(node) if is_sparse(node) else node for node in nodes]):
         rows, rng = _rows(array), np.random.RandomState(0)  # whose stream NumPy never changes
         across, down = rng.randn(rows.shape[1], 4), rng.randn(len(rows), 4)
         sketch = np.zeros(5)

@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 from jaxtyping import PyTree
 
 from thermojax.physics.model.potential import Physics
-from thermojax.physics.shapes import Key, Number
+from thermojax.plumbing.shapes import Key, Number
 
 
 @runtime_checkable

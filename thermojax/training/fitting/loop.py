@@ -16,8 +16,9 @@ from tqdm.auto import tqdm
 
 from thermojax.files import PathLike
 from thermojax.physics.engine import stability
+from thermojax.physics.engine.faults import DivergenceError
 from thermojax.physics.model.potential import Params, constants
-from thermojax.physics.shapes import Key, Number
+from thermojax.plumbing.shapes import Key, Number
 from thermojax.training.fitting import online, step
 from thermojax.training.fitting.batches import Order
 from thermojax.training.fitting.checkpoint import Checkpoint, State
@@ -196,7 +197,7 @@ def _check_finite(params: PyTree, losses: np.ndarray, good: State, mask: PyTree)
             f"the {'parameters' if finite.all() else 'loss'} stopped being finite: lower the "
             "learning rate, or shorten the clock's dt if the couplings have outgrown it"
         )
-    error = stability.DivergenceError(
+    error = DivergenceError(
         f"training diverged at step {good.step + lasted + 1}; {cause}. "
         f"The last good state, from step {good.step}, is kept"
     )

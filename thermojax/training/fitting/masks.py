@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from thermojax.physics.model.bonds import Bonds
+from thermojax.physics.model.couplings import as_mask, each_bond_once, is_sparse
 from thermojax.physics.model.potential import Params
 
 
@@ -22,24 +22,23 @@ def full_mask(params: PyTree, mask: PyTree) -> PyTree:
         return np.full(np.shape(array), allowed, bool)
 
     def fill(allowed: PyTree, branch: PyTree) -> PyTree:
-        if isinstance(allowed, Bonds) and not isinstance(branch, Bonds):
-            matrix = np.zeros(np.shape(branch), bool)
-            matrix[tuple(allowed.pairs.T)] = allowed.strengths
-            return matrix if allowed.graph.inputs else matrix | matrix.T
-        if isinstance(allowed, Bonds):
-            if allowed.graph != branch.graph:
-                raise ValueError("the mask's Bonds must have the same pairs as the parameters'")
-            allowed = allowed.strengths
+        if isinstance(allowed, Params) and isinstance(branch, Params):
+            w, j = (as_mask(allowed[i], branch[i], len(branch.biases), bool(i)) for i in (0, 1))
+            return Params(*map(fill, (w, j, allowed.biases), branch))
+        if is_sparse(allowed):  # couplings that stand alone
+            allowed = as_mask(allowed, branch, 0, False)
         return jax.tree.map(lambda array: expand(allowed, array), branch)
 
     def upper(node: PyTree) -> PyTree:
-        if isinstance(node, Params) and not isinstance(node.couplings, Bonds):
-            return node._replace(couplings=np.triu(node.couplings, 1))
+        if isinstance(node, Params):
+            return node._replace(couplings=each_bond_once(node.couplings))
         return node
 
-    mask = True if mask is None else mask
-    whole = jax.tree.map(fill, mask, params, is_leaf=lambda node: isinstance(node, Bonds))
-    return jax.tree.map(upper, whole, is_leaf=lambda node: isinstance(node, Params))
+    def is_whole(node: PyTree) -> bool:
+        return isinstance(node, Params) or is_sparse(node)
+
+    whole = jax.tree.map(fill, True if mask is None else mask, params, is_leaf=is_whole)
+    return jax.tree.map(upper, whole, is_leaf=is_whole)
 
 
 def where(mask: PyTree, new: PyTree, old: PyTree) -> PyTree:

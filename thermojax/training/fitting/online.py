@@ -6,8 +6,9 @@ So a block of digits takes its fields from the old W in one product, corrects th
 overlaps, and updates W once at its end. The result is the same, to rounding.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +17,12 @@ import optax
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from thermojax.physics.engine.parallel import leave_sharding_to_compiler
-from thermojax.physics.model.bonds import Bonds
-from thermojax.physics.model.couplings import matmul
-from thermojax.physics.model.potential import Params, input_field
+from thermojax.physics.model.couplings import is_sparse, matmul
+from thermojax.physics.model.potential import Params, Physics, input_field
+from thermojax.plumbing import backend
+from thermojax.plumbing.parallel import leave_sharding_to_compiler
 from thermojax.training.fitting.step import Problem, Progress, Rows
 from thermojax.training.objectives.action import GuideAction
-
-_BLOCK = 16  # few enough that XLA keeps its products on one core
-_VECTOR = 16  # the units are padded to a multiple of this, so that loops have no ragged ends
 
 
 def plain_rates(
@@ -40,7 +38,7 @@ def plain_rates(
         return None
     extras = problem.transform, problem.linear, problem.mask.input_couplings, problem.mask.biases
     state = optimizer.init(params)
-    if any(isinstance(array, Bonds) for array in params) or jax.tree.leaves(state):
+    if any(map(is_sparse, params)) or jax.tree.leaves(state):
         return None
     if any(extra is not None for extra in extras):
         return None
@@ -68,29 +66,43 @@ def _outer_products(a: Float[Array, "few m"], b: Float[Array, "few n"]) -> Float
     return reduce(jnp.add, (columns[:, k, None] * rows[k] for k in range(len(b))))
 
 
-# Handing half of a digit's work to a second CPU core takes longer than doing it.
-@partial(jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
 def advance(
     count: int | Array, rows: Rows, params: Params, problem: Problem, rates: Float[Array, "3"]
 ) -> Progress:
     """`count` updates of one row each."""
-    return leave_sharding_to_compiler(_in_blocks, count, rows, params, problem, rates)
+    return _compiled(backend.tuning())(count, rows, params, problem, rates)
+
+
+@cache
+def _compiled(tuning: backend.Tuning) -> Callable[..., Progress]:
+    options = {"xla_disable_hlo_passes": tuning.online_passes_off}
+    advance = partial(leave_sharding_to_compiler, partial(_in_blocks, tuning))
+    return jax.jit(advance, compiler_options=options if tuning.online_passes_off else None)
 
 
 def _in_blocks(
-    count: Array, rows: Rows, params: Params, problem: Problem, rates: Float[Array, "3"]
+    tuning: backend.Tuning,
+    count: Array,
+    rows: Rows,
+    params: Params,
+    problem: Problem,
+    rates: Float[Array, "3"],
 ) -> Progress:
     objective: GuideAction = problem.objective  # type: ignore[assignment]
-    (units,), dtype, blocks = params.biases.shape, params.biases.dtype, -(-len(rows) // _BLOCK)
-    order = jnp.pad(rows[:, 0], (0, blocks * _BLOCK - len(rows))).reshape(blocks, _BLOCK)
+    size = tuning.online_block
+    (units,), dtype, blocks = params.biases.shape, params.biases.dtype, -(-len(rows) // size)
+    order = jnp.pad(rows[:, 0], (0, blocks * size - len(rows))).reshape(blocks, size)
     input_rate, coupling_rate, bias_rate = rates.astype(dtype)
 
     def padded(array: Array, axes: int = 1) -> Array:
-        return jnp.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, -units % _VECTOR)] * axes)
+        return jnp.pad(
+            array, [(0, 0)] * (array.ndim - axes) + [(0, -units % tuning.online_vector)] * axes
+        )
 
     free = padded(problem.mask.couplings | problem.mask.couplings.T, 2)
-    mobility = padded(jnp.broadcast_to(objective.physics.mobility, units))
-    wide = replace(objective, physics=replace(objective.physics, mobility=mobility))
+    # The residuals need only μ/kT, which is then zero in the padding.
+    rate = padded(jnp.broadcast_to(objective.physics.mobility / objective.physics.noise_kT, units))
+    wide = replace(objective, physics=Physics(mobility=rate))
 
     def block(n: Array, now: Progress) -> Progress:
         inputs, guides = (array[order[n]].astype(dtype) for array in problem.data)
@@ -110,7 +122,7 @@ def _in_blocks(
 
         # A digit's arithmetic is so slight that each operation's overhead counts. Hence the
         # unsigned index, which needs no test of its sign, and the losses left until afterwards.
-        digits = jnp.minimum(count - n * _BLOCK, _BLOCK).astype(jnp.uint32)
+        digits = jnp.minimum(count - n * size, size).astype(jnp.uint32)
         start = now.params.couplings, jnp.zeros_like(paths)
         couplings, r = jax.lax.fori_loop(np.uint32(0), digits, digit, start)
         totals, losses = wide.summed(r), objective.actions(r[..., :units])
@@ -125,7 +137,7 @@ def _in_blocks(
     upper = jnp.triu(j, 1)
     start = Params(padded(w), padded(upper + upper.T, 2), padded(b))
     end = jax.lax.fori_loop(
-        0, -(-count // _BLOCK), block, Progress(start, None, jnp.zeros(order.shape))
+        0, -(-count // size), block, Progress(start, None, jnp.zeros(order.shape))
     )
     w, both_ways, b = (array[..., :units] for array in end.params)
     j = jnp.where(problem.mask.couplings, both_ways[:units], j)

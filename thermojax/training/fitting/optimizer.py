@@ -13,11 +13,18 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
-from thermojax.physics.model.bonds import Bonds
-from thermojax.physics.model.couplings import at_ends, project, symmetric, values, with_values
+from thermojax.physics.model.couplings import (
+    at_ends,
+    each_bond_once,
+    fan_in,
+    mirrored,
+    project,
+    values,
+    with_values,
+)
 from thermojax.physics.model.potential import Params
-from thermojax.physics.shapes import Number
-from thermojax.physics.trees import STATIC
+from thermojax.plumbing.shapes import Number
+from thermojax.plumbing.trees import STATIC
 
 _MNIST_LENGTH, _PAPER_UNITS = 48.9, 74  # what the rates were chosen for
 
@@ -118,7 +125,7 @@ def _chain(
     def centre(g: Params, _: Params) -> Params:
         w, j, b = g
         w = with_values(w, values(w) - at_ends(w, jnp.asarray(mean, b.dtype), b))
-        return Params(w, j if isinstance(j, Bonds) else symmetric(j, len(b)), b)  # type: ignore[arg-type]
+        return Params(w, mirrored(j), b)
 
     def uncentre(p: Params, _: Params) -> Params:
         shift = project(jnp.asarray(mean, p.biases.dtype), p.input_couplings, len(p.biases))
@@ -127,14 +134,15 @@ def _chain(
     def scale(p: Params, _: Params) -> Params:
         # An orthogonal matrix has entries of 1/√(longer side); Adam's steps are about 0.2.
         (w, j, b), units = p, len(p.biases)
-        if isinstance(w, Bonds):  # a field is the sum of fewer terms, so each must move further
-            input_rate = (width * len(np.unique(w.pairs[:, 1])) / max(len(w.pairs), 1)) ** 0.5
-        else:
+        if _takes_muon(w):
             input_rate = 0.2 * max(width, units) ** 0.5
-        if isinstance(j, Bonds):
-            rate = (_PAPER_UNITS * units / max(2 * len(j.pairs), units)) ** 0.5
+        else:  # a field is the sum of fewer terms, so each must move further
+            input_rate = (width / fan_in(w)) ** 0.5
+        if _takes_muon(j):
+            rate = 0.2 * min(units, _PAPER_UNITS) ** 0.5
         else:
-            j, rate = jnp.triu(j, 1), 0.2 * min(units, _PAPER_UNITS) ** 0.5
+            rate = (_PAPER_UNITS * units / max(2 * values(j).size, units)) ** 0.5
+        j = each_bond_once(j)
         return Params(
             with_values(w, values(w) * (input_rate * gain)),
             with_values(j, values(j) * (rate * coupling_rate)),
@@ -142,7 +150,7 @@ def _chain(
         )
 
     def methods(p: Params) -> PyTree:
-        return jax.tree.map(lambda array: "muon" if array.ndim == 2 else "adam", p)
+        return jax.tree.map(lambda array: "muon" if _takes_muon(array) else "adam", p)
 
     axes = optax.contrib.MuonDimensionNumbers()
     muon = optax.contrib.scale_by_muon(
@@ -163,6 +171,11 @@ def _chain(
     )
 
 
+def _takes_muon(couplings: PyTree) -> bool:
+    """Muon, and the blur, need a whole matrix."""
+    return values(couplings).ndim == 2
+
+
 def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
     """Zero what is masked, and perhaps give the rest the root mean square that the whole had."""
 
@@ -170,15 +183,15 @@ def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
         if allowed is None:
             return array
         kept = jnp.where(allowed, array, 0)
-        if not keep_size or array.ndim < 2:
+        if not (keep_size and _takes_muon(array)):
             return kept
         ratio = jnp.mean(array**2) * jnp.mean(allowed) / jnp.maximum(jnp.mean(kept**2), 1e-30)
         return kept * jnp.sqrt(ratio).astype(array.dtype)
 
     bonds = free.couplings
-    if not (bonds is None or isinstance(bonds, Bonds)):
-        ones = bonds.astype(p.biases.dtype)  # XLA takes seconds to compile a boolean transpose
-        bonds = jnp.asarray(symmetric(ones, len(ones))) + jnp.eye(len(ones), dtype=ones.dtype) > 0
+    if bonds is not None and _takes_muon(p.couplings):
+        ones = values(bonds).astype(p.biases.dtype)  # a boolean transpose compiles for seconds
+        bonds = values(mirrored(ones)) + jnp.eye(len(ones), dtype=ones.dtype) > 0
     w, j = (
         with_values(array, keep(values(array), getattr(allowed, "strengths", allowed)))
         for array, allowed in ((p.input_couplings, free.input_couplings), (p.couplings, bonds))
@@ -190,7 +203,7 @@ def _blurring(shape: tuple[int, ...], blur: float) -> Callable[[Params, Params],
     down, across = (gaussian_filter1d(np.eye(n), blur, mode="constant") for n in shape[:2])
 
     def blurred(p: Params, _: Params) -> Params:
-        if isinstance(w := p.input_couplings, Bonds):
+        if not _takes_muon(w := values(p.input_couplings)):
             return p
         maps = w.reshape(len(down), len(across), -1)
         maps = jnp.einsum("ab,cd,bdn->acn", down, across, maps).astype(maps.dtype)

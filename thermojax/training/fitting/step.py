@@ -14,10 +14,10 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, PyTree
 
 from thermojax.physics.engine import stability
-from thermojax.physics.engine.parallel import constrain, leave_sharding_to_compiler
 from thermojax.physics.model.potential import Physics
-from thermojax.physics.shapes import Key, Number, Scalar
-from thermojax.physics.trees import STATIC
+from thermojax.plumbing.parallel import constrain, leave_sharding_to_compiler
+from thermojax.plumbing.shapes import Key, Number, Scalar
+from thermojax.plumbing.trees import STATIC
 from thermojax.training.fitting import masks
 from thermojax.training.fitting.interfaces import Objective, Transform
 

@@ -13,15 +13,15 @@ from thermojax.physics.model import potential
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import Symmetric, neighbour_field, symmetric
 from thermojax.physics.model.potential import Params, Physics, aligned
-from thermojax.physics.runs.action import (
+from thermojax.physics.running.action import (
     action,
     action_and_grad,
     check_temperature,
     gradient_from,
     log_normaliser,
 )
-from thermojax.physics.shapes import Batch, Inputs, Key, Scalar
-from thermojax.physics.trees import STATIC
+from thermojax.plumbing.shapes import Batch, Inputs, Key, Scalar
+from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.guide import PathTable, guide_paths, tabulate
 
 Coefficients = Float[Array, "batch rank units"]

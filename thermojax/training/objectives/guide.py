@@ -19,8 +19,8 @@ from numpy.typing import ArrayLike
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics
-from thermojax.physics.runs.simulate import simulate
-from thermojax.physics.trees import working_dtype
+from thermojax.physics.running.simulate import simulate
+from thermojax.plumbing.trees import working_dtype
 
 
 def guide_paths(

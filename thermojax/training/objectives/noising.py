@@ -8,15 +8,16 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from thermojax.physics.engine.books import Run
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics, input_count
-from thermojax.physics.runs import protocols
-from thermojax.physics.runs.drive import drive
-from thermojax.physics.runs.simulate import Run, simulate
-from thermojax.physics.shapes import Batch, Key, Scalar
-from thermojax.physics.trees import STATIC
+from thermojax.physics.running import protocols
+from thermojax.physics.running.drive import drive
+from thermojax.physics.running.simulate import simulate
+from thermojax.plumbing.shapes import Batch, Key, Scalar
+from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.action import ObservedAction
 from thermojax.training.objectives.guide import uncoupled
 
@@ -60,11 +61,22 @@ class ReversedAction:
         )
         return drive(fading, release, held, clock=self.clock, save="path").path  # type: ignore[return-value]
 
-    def generate(self, key: Key, params: Params, count: int, **options: object) -> Run:
-        """Run uncoupled to get noise, then with `params`. `options` go to `simulate`."""
+    def generate(self, key: Key, params: Params, count: int, **options: PyTree) -> Run:
+        """Run uncoupled to get noise, then with `params`.
+
+        `options` go to `simulate`. The noise is made with their physics and step too, but always
+        for this objective's own duration.
+        """
         resting, running = jax.random.split(key)
-        units, shared = len(params.biases), {"physics": self.physics, "clock": self.clock}
-        free = uncoupled(units, params.biases.dtype)
-        noise = simulate(resting, free, jnp.zeros((count, units)), **shared).final  # type: ignore[arg-type]
-        inputs = jnp.zeros((count, input_count(params)))
-        return simulate(running, params, inputs, x0=noise, **shared, **options)  # type: ignore[arg-type]
+        options.setdefault("physics", self.physics)
+        options.setdefault("clock", self.clock)
+        if "x0" not in options:
+            free, rest = (
+                uncoupled(len(params.biases), params.biases.dtype),
+                jnp.zeros((count, len(params.biases))),
+            )
+            clock = Clock.about(self.clock.duration, options["clock"].dt)
+            options["x0"] = simulate(
+                resting, free, rest, physics=options["physics"], clock=clock
+            ).final
+        return simulate(running, params, jnp.zeros((count, input_count(params))), **options)

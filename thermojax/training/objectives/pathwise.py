@@ -8,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from thermojax.physics.engine.books import Run
+from thermojax.physics.engine.integrators import Integrator, for_long_steps
+from thermojax.physics.engine.plan import Plan
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics, in_kT
-from thermojax.physics.runs.simulate import Run, simulate, with_readout_noise
-from thermojax.physics.runs.stream import Fade, checked_fade, stream
-from thermojax.physics.shapes import Inputs, Key, Number, Scalar
-from thermojax.physics.trees import STATIC
+from thermojax.physics.running.simulate import simulate_by, with_readout_noise
+from thermojax.physics.running.stream import Fade, Ring, checked_fade, stream_by
+from thermojax.plumbing.shapes import Inputs, Key, Number, Scalar
+from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.action import with_physics
 
 _STREAM_LANE = 4  # rows of a batch in a row, after one period of warm-up
@@ -33,8 +36,8 @@ class Pathwise:
         heat_weight: Adds this × the mean heat, in kT.
         heat_budget: Adds a steep penalty for a mean heat above this many kT.
         readout_noise: The deviation of Gaussian noise added to the final state.
-        integrator: As in `simulate`. The default is stable on a coarse clock, and becomes
-            `"baoab"` for units with inertia.
+        integrator: As in `simulate`. The default is stable on a coarse clock, and gives way to
+            the units' own default if they have inertia.
         noise: As in `simulate`.
         save: As in `simulate`, with times as a tuple: what `loss` finds in `run.path`.
         fade: If given, the batch runs as a `stream`, where the mean heat is all the work.
@@ -47,7 +50,7 @@ class Pathwise:
     heat_weight: Number = 0.0
     heat_budget: Number | None = None
     readout_noise: Number | None = None
-    integrator: str | None = field(default="semi-implicit", metadata=STATIC)
+    integrator: str | Integrator | None = field(default="semi-implicit", metadata=STATIC)
     noise: str = field(default="gaussian", metadata=STATIC)
     save: str | tuple[float, ...] = field(default="final", metadata=STATIC)
     fade: Fade | None = field(default=None, metadata=STATIC)
@@ -68,13 +71,15 @@ class Pathwise:
 
     def run(self, key: Key, params: Params, inputs: Inputs, physics: Physics) -> Run:
         """The run that the loss is taken of, before any read-out noise."""
-        inertial = physics.mass is not None and self.integrator == "semi-implicit"
-        options: PyTree = {"physics": physics, "clock": self.clock, "save": self.save}
-        options |= {"integrator": "baoab" if inertial else self.integrator, "noise": self.noise}
+        scheme = for_long_steps(physics) if self.integrator == "semi-implicit" else self.integrator
+        # `fit` keeps a floor under the design. A flawed chip that lacks one still has a gradient.
+        plan = replace(
+            Plan.of(physics, self.clock, self.save, scheme, self.noise), check_floor=False
+        )
         if self.fade is None:
-            return simulate(key, params, inputs, **options)
+            return simulate_by(plan, key, params, inputs, physics)
         lanes = max(len(inputs) // _STREAM_LANE, 1)
-        run = stream(key, params, inputs, fade=self.fade, lanes=lanes, warm_up=1, **options)
+        run = stream_by(plan, Ring(self.fade, lanes, 1, doubt=False), key, params, inputs, physics)
         return Run(run.final, run.heat, run.path)
 
     def mean_heat(self, run: Run) -> Scalar:

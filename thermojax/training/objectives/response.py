@@ -17,8 +17,8 @@ from jaxtyping import Float
 from thermojax.physics.engine.noise import counted_normal, threefry
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Physics
-from thermojax.physics.runs.simulate import simulate
-from thermojax.physics.shapes import Key
+from thermojax.physics.running.simulate import simulate
+from thermojax.plumbing.shapes import Key
 from thermojax.training.objectives.guide import uncoupled
 
 

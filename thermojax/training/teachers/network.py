@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from thermojax.physics.shapes import Key, Number, Scalar
-from thermojax.physics.trees import STATIC
+from thermojax.plumbing.shapes import Key, Number, Scalar
+from thermojax.plumbing.trees import STATIC
 
 Features = Float[Array | np.ndarray, "... inputs"]
 

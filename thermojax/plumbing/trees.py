@@ -30,9 +30,18 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
-def identical(a: PyTree, b: PyTree) -> bool:
-    """Whether two pytrees hold the very same arrays, which can be told even under `jit`."""
-    return all(x is y for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+def same(*trees: PyTree) -> bool:
+    """Whether pytrees are known to be equal. Arrays that cannot be seen must be the very same."""
+    outlines: PyTree = map(jax.tree.flatten, trees)
+    (first, structure), *others = outlines
+    return all(
+        other == structure
+        and all(
+            a is b or (is_concrete(a, b) and np.array_equal(a, b))
+            for a, b in zip(first, leaves, strict=True)
+        )
+        for leaves, other in others
+    )
 
 
 def register_checked(cls: T) -> T:

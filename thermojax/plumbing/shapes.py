@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Real, UInt32
+from jaxtyping import Float, PyTree, Real, UInt32
 
 Key: TypeAlias = Array  # from jax.random.key, or the older jax.random.PRNGKey
 Number: TypeAlias = float | np.number | Real[Array | np.ndarray, ""]  # perhaps traced
@@ -13,3 +13,6 @@ States: TypeAlias = Float[Array, "... units"]  # one value for each unit, of one
 Batch: TypeAlias = Float[Array, "batch units"]
 Inputs: TypeAlias = Float[Array | np.ndarray, "batch inputs"]  # preprocessed
 Seeds: TypeAlias = UInt32[Array, "batch 2"]  # a cipher key for each trajectory
+Move: TypeAlias = tuple[
+    States, PyTree
+]  # how far a step moves the units, and the integrator's state

@@ -9,17 +9,15 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from thermojax.physics.model import potential
-from thermojax.physics.model.clock import Clock
+from thermojax.physics.engine.integrators.base import kick_size
+from thermojax.physics.model import Clock, Landscape, Params, Physics, potential
 from thermojax.physics.model.couplings import correlate, correlate_both_ways
-from thermojax.physics.engine.integrators import drift, kick_size
-from thermojax.physics.engine.parallel import leave_sharding_to_compiler
-from thermojax.physics.model.potential import Landscape, Params, Physics, aligned
-from thermojax.physics.shapes import Batch, Inputs, States
-from thermojax.physics.engine.loop import stage_times
-from thermojax.physics.runs.tabulation import tabulate
-from thermojax.physics.runs.tracing import Protocol, TracedProtocol
-from thermojax.physics.trees import cast, is_concrete, working_dtype
+from thermojax.physics.model.potential import aligned
+from thermojax.physics.running.declaring import Parts, compiled, declared
+from thermojax.physics.running.protocols import Protocol
+from thermojax.plumbing.parallel import leave_sharding_to_compiler
+from thermojax.plumbing.shapes import Batch, Inputs, States
+from thermojax.plumbing.trees import cast, is_concrete, working_dtype
 
 
 def action(
@@ -76,42 +74,41 @@ def entropy_production(
 
         σ = ln P[path | its start] − ln P[reversed path | its start]
 
-    This is the entropy that the bath gains. It tends to Σ heat/kT as Δt shrinks, also when kT
-    changes. For the total, add the system's ln p_start(x_0) − ln p_end(x_K). Shapes are as in
-    `driven_action`.
+    As Δt shrinks it tends to `Books.entropy`, Σ heat/kT over the steps and the units' baths. That
+    kT is the one that the units move at, so it includes any `injected_kT`: a path cannot tell
+    injected noise from a hotter bath, and what the noise's source dissipates is left out. For the
+    total, add the system's ln p_start(x_0) − ln p_end(x_K). Shapes are as in `driven_action`.
     """
     forwards, backwards = _both_ways(protocol, path, clock)
     return backwards - forwards
 
 
 def _both_ways(protocol: Protocol, path: ArrayLike, clock: Clock) -> tuple[Array, Array]:
-    path, times = jnp.asarray(path), stage_times(clock)
-    traced = TracedProtocol.of(protocol, times)
-    params, inputs, _ = traced.shapes()
-    check_temperature(traced(float(times[1]))[2])
+    path, (parts, (params, inputs, physics)) = jnp.asarray(path), declared(protocol, clock)
+    check_temperature(physics)
     batch = inputs.shape[:-1] or path.shape[:-2][:1]
     _check_path(path, (*batch, clock.steps + 1, *params.biases.shape))
-    return _driven_actions(traced, path.astype(working_dtype(path, inputs)), clock)
+    path = path.astype(working_dtype(params, path, inputs))
+    forwards, backwards, kT = compiled(_driven_actions, parts)(parts, path, clock)
+    check_temperature(Physics(kT=jnp.maximum(kT, 0)))
+    return forwards, backwards
 
 
-@jax.jit
-def _driven_actions(protocol: TracedProtocol, path: Array, clock: Clock) -> tuple[Array, Array]:
-    def actions(protocol: TracedProtocol, path: Array) -> tuple[Array, Array]:
-        stages = tabulate(protocol.landscape, jnp.asarray(stage_times(clock)))
-        states = jnp.moveaxis(path, -2, 0)
+def _driven_actions(parts: Parts, path: Array, clock: Clock) -> tuple[Array, Array, Array]:
+    """The actions of the path and of its reverse, and the lowest kT on the way."""
+    course, states = Landscape.of(*parts), jnp.moveaxis(path, -2, 0)
 
-        def one(step: tuple[Array, States, States]) -> tuple[Array, Array]:
-            landscape, here, there = stages(step[0]), step[1], step[2]
-            return (
-                _surprise(landscape.physics, _miss(landscape, here, there, clock), clock),
-                _surprise(landscape.physics, _miss(landscape, there, here, clock), clock),
-            )
+    def one(step: tuple[Array, States, States]) -> tuple[Array, Array, Array]:
+        now, here, there = course.at(step[0]), step[1], step[2]
+        return (
+            _surprise(now.physics, _miss(now, here, there, clock), clock),
+            _surprise(now.physics, _miss(now, there, here, clock), clock),
+            jnp.min(now.physics.noise_kT),
+        )
 
-        numbers = jnp.arange(1, clock.steps + 1, dtype=jnp.int32)
-        forwards, backwards = jax.lax.map(one, (numbers, states[:-1], states[1:]))
-        return forwards.sum(axis=0), backwards.sum(axis=0)
-
-    return leave_sharding_to_compiler(actions, protocol, path)
+    middles = jnp.asarray(clock.half_steps()[1::2])
+    forwards, backwards, kT = jax.lax.map(one, (middles, states[:-1], states[1:]))
+    return forwards.sum(axis=0), backwards.sum(axis=0), kT.min()
 
 
 def check_temperature(physics: Physics) -> None:
@@ -132,7 +129,11 @@ def _check_path(path: Array, expected: tuple[int, ...]) -> None:
 
 def _miss(landscape: Landscape, here: States, there: States, clock: Clock) -> States:
     """The part of a step that the force does not explain, and the noise must."""
-    return there - here - drift(landscape, here, clock.dt)
+    return (
+        there
+        - here
+        - landscape.force(here) * (clock.dt * aligned(landscape.physics, here).mobility)
+    )
 
 
 def _surprise(physics: Physics, miss: States, clock: Clock) -> Float[Array, "..."]:
@@ -168,7 +169,7 @@ def _action_and_grad(
         landscape = Landscape.of(params, rows[:, None], physics)
         miss = _miss(landscape, paths[:, :-1], paths[:, 1:], clock)
         actions = _surprise(physics, miss, clock).sum(axis=1).reshape(path.shape[:-2])
-        r = miss / (2 * physics.noise_kT)
+        r = miss / (2 * aligned(physics, miss).noise_kT)
         return actions, gradient_from(params, r, paths[:, :-1], r.sum(axis=1), rows)
 
     return leave_sharding_to_compiler(both, params, path, inputs, physics)

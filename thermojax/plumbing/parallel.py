@@ -40,13 +40,6 @@ def map_chunks(
     return constrain(joined, mesh, split=False)
 
 
-def map_rows(
-    function: Callable[..., PyTree], rows: PyTree, limit: int, mesh: Mesh | None
-) -> PyTree:
-    """`map_chunks` for a function of one row."""
-    return map_chunks(jax.vmap(function), rows, limit, mesh)
-
-
 def leave_sharding_to_compiler(
     function: Callable[..., PyTree], *arguments: PyTree, rows_like: Array | None = None
 ) -> PyTree:

@@ -1,0 +1,88 @@
+"""The step for units with inertia: m ẍ = −∂V − ẋ/μ + noise."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from thermojax.physics.engine.integrators.base import Integrator, euler_move, thermal_root
+from thermojax.physics.model import Landscape, Physics
+from thermojax.plumbing.shapes import Move, States
+
+_TERMS = 5  # of the series in the couplings
+
+
+class _Rates(NamedTuple):
+    heavy: Array  # which units have a mass
+    mass: Array  # for the others, a stand-in that keeps the arithmetic finite
+    damping: Array  # Δt over the time m·μ that a velocity takes to die away
+    half: Array  # half a step, shortened
+    excess: Array  # of a steadily pushed unit's momentum over the true one, for each unit of force
+
+    @classmethod
+    def of(cls, physics: Physics, dt: PyTree) -> "_Rates":
+        heavy = jnp.greater(physics.mass, 0)  # type: ignore[arg-type]
+        mass = jnp.where(heavy, physics.mass, dt / physics.mobility)  # type: ignore[arg-type]
+        damping = dt / (physics.mobility * mass)
+        shortening = jnp.sqrt(jnp.tanh(damping / 2) * 2 / damping)
+        excess = jnp.where(damping < 0.1, damping / 24, (1 / shortening - 1) / damping)  # rounding
+        return cls(heavy, mass, damping, dt / 2 * shortening, dt * excess)
+
+
+class BAOAB(Integrator):
+    """Half a push (B), half a coast (A), the bath solved exactly (O), then A and B again.
+
+    Pushes and coasts are shortened by the factor that makes a free unit drift and diffuse at
+    exactly the right rate, so a mass too small for the step to resolve gives overdamped motion.
+    Units of no mass take Euler's step, and their velocity is their drift μ·force.
+
+    The state is the scheme's momentum, which is not quite the units'. It overshoots a terminal
+    velocity, and its variance in a well is short by the factor 1 − (ωΔt/2)². Velocities are
+    corrected for both, so linear units have their exact kinetic temperature, and without friction
+    keep their energy.
+    """
+
+    order, inertial = 2, True
+
+    def init(self, landscape: Landscape, x: States, v: States, dt: PyTree, eta: States) -> States:
+        rates = _Rates.of(landscape.physics, dt)
+        return _stretched(landscape, x, rates, v * landscape.physics.mass, 0.5)
+
+    def step(self, landscape: Landscape, x: States, state: States, dt: PyTree, eta: States) -> Move:
+        physics = landscape.physics
+        heavy, mass, damping, half, _ = _Rates.of(physics, dt)
+        spread = jnp.sqrt(-jnp.expm1(-2 * damping) * mass) * thermal_root(physics.noise_kT)
+        pushed = state + half * landscape.force(x)
+        bathed = jnp.exp(-damping) * pushed + spread * eta
+        move = jnp.where(heavy, (pushed + bathed) / mass * half, euler_move(landscape, x, dt, eta))
+        return move, jnp.where(heavy, bathed + half * landscape.force(x + move), 0)
+
+    def velocity(self, landscape: Landscape, x: States, state: States, dt: PyTree) -> States:
+        rates, force = _Rates.of(landscape.physics, dt), landscape.force(x)
+        momentum = _stretched(landscape, x, rates, state - rates.excess * force, -0.5)
+        return jnp.where(rates.heavy, momentum / rates.mass, landscape.physics.mobility * force)
+
+    def compliance(self, physics: Physics, dt: PyTree) -> Array:
+        rates = _Rates.of(physics, dt)
+        return dt * physics.mobility * jnp.where(rates.heavy, jnp.tanh(rates.damping / 2), 1)
+
+
+def _stretched(landscape: Landscape, x: States, rates: _Rates, p: States, power: float) -> States:
+    """Momenta times (1 − (ωΔt/2)²)^power, where ω² is the Hessian over the masses.
+
+    The power is exact in each unit's own curvature, and a binomial series in the couplings.
+    """
+    root = jnp.sqrt(rates.mass)
+    lag = jnp.sqrt(rates.half - rates.excess) * jnp.sqrt(rates.half + rates.excess) / root
+    lag = jnp.where(rates.heavy, lag, 0)
+    own = jnp.sqrt(jnp.maximum(1 - lag * landscape.curvature(x) * lag, 1e-6))
+    first, reach = p / root / (own if power < 0 else 1), lag / own
+
+    def horner(total: States, n: Array) -> tuple[States, None]:
+        return first + (n - power) / (n + 1) * reach * landscape.neighbours(reach * total), None
+
+    orders = jnp.arange(_TERMS - 1, dtype=p.dtype)
+    total = jax.lax.scan(horner, first, orders, reverse=True)[0]
+    return total * root * (1 if power < 0 else own)

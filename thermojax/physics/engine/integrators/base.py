@@ -1,0 +1,88 @@
+"""What the stepping loop asks of an integrator."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from thermojax.physics.model import Landscape, Physics
+from thermojax.plumbing.shapes import States
+
+STABILITY_LIMIT = 2.0  # of compliance × curvature, beyond which an explicit step amplifies errors
+
+
+class Integrator:
+    """A rule for one time step. Subclass it, write `step`, and pass an instance as `integrator`.
+
+    Every method gets a whole batch x, whose units may lie along either axis. Work elementwise:
+    `dt` and the constants in `landscape.physics` broadcast against x. `eta` is noise of unit
+    variance. An instance's own attributes are fixed at compile time, so must be hashable.
+
+    Attributes:
+        order: The power of Δt in the error of averages in equilibrium.
+        inertial: Whether it is for units with a mass. It must then define `velocity` as well.
+        implicit: Whether a unit's own potential, however steep, leaves the step stable.
+    """
+
+    order: ClassVar[int] = 1
+    inertial: ClassVar[bool] = False
+    implicit: ClassVar[bool] = False
+
+    def init(
+        self, landscape: Landscape, x: States, v: PyTree, dt: ArrayLike, eta: States
+    ) -> PyTree:
+        """The first state: any pytree that `step` hands on. `v` is None without inertia."""
+        return None
+
+    def step(
+        self, landscape: Landscape, x: States, state: PyTree, dt: ArrayLike, eta: States
+    ) -> tuple[States, PyTree]:
+        """How far the units move, and the next state."""
+        raise NotImplementedError(f"{type(self).__name__} must define step")
+
+    def velocity(self, landscape: Landscape, x: States, state: PyTree, dt: ArrayLike) -> States:
+        """The units' velocities. A mass may change between steps, so keep momenta in the state."""
+        raise NotImplementedError(f"{type(self).__name__} must define velocity")
+
+    def compliance(self, physics: Physics, dt: ArrayLike) -> Array:
+        """How far a unit of force moves a unit in a step. Zero if every step is stable."""
+        return jnp.asarray(dt * physics.mobility)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *vars(self).values()))
+
+
+def guarded(
+    scheme: Integrator, landscape: Landscape, x: States, dt: ArrayLike, move: States
+) -> States:
+    """`move`, but infinite for a unit whose own well is too stiff for an explicit step.
+
+    Such a unit overshoots, and may calm down in the wrong place. Marking it here costs nothing,
+    since the test fuses with the step, and the run can then only end as NaN.
+    """
+    if scheme.implicit:
+        return move
+    stiffest = STABILITY_LIMIT / scheme.compliance(landscape.physics, dt)
+    return jnp.where(landscape.curvature(x) > stiffest, jnp.inf, move)
+
+
+def thermal_root(kT: ArrayLike) -> Array:
+    """√kT, whose slope at zero is huge but finite, so that it spoils no other derivative."""
+    cold = jnp.equal(kT, 0)
+    return jnp.where(cold, 1e18 * kT, jnp.sqrt(jnp.where(cold, 1, kT)))
+
+
+def kick_size(physics: Physics, dt: ArrayLike) -> Array:
+    """√(2 μ kT Δt), root by root so that SI values do not underflow in float32."""
+    return jnp.sqrt(2 * dt * physics.mobility) * thermal_root(physics.noise_kT)
+
+
+def euler_move(landscape: Landscape, x: States, dt: ArrayLike, eta: States) -> States:
+    """−μ ∂V Δt + √(2 μ kT Δt) η (Eq. 3)."""
+    physics = landscape.physics
+    return landscape.force(x) * (dt * physics.mobility) + kick_size(physics, dt) * eta

@@ -1,0 +1,1 @@
+"""The ways to run a computer: held still, driven by a protocol, or on a stream of inputs."""

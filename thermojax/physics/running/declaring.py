@@ -1,0 +1,93 @@
+"""From any protocol that a user gives to one that declares what changes."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from thermojax.physics.model import Clock, Params, Physics
+from thermojax.physics.model.curves import Curve, Function, Samples, Tree, holds, is_curve
+from thermojax.physics.running import protocols
+from thermojax.physics.running.simulate import check_runnable
+from thermojax.plumbing.parallel import leave_sharding_to_compiler
+from thermojax.plumbing.trees import is_concrete, same
+
+Parts = tuple[Params, PyTree, PyTree]  # with curves in place of what changes
+
+
+def declared(protocol: protocols.Protocol, clock: Clock) -> tuple[Parts, Parts]:
+    """The protocol, checked; and its value at some time, for its shapes and its constants."""
+    curve = protocols.as_curve(protocol)
+    for signal in holds(Samples, curve):
+        if is_concrete(signal.times) and signal.times < 0.999 * clock.dt:
+            warnings.warn(
+                f"dt = {clock.dt:g} exceeds the {signal.times:g} between a signal's samples, "
+                "so the run skips some: shorten dt, or filter and resample the signal",
+                stacklevel=3,
+            )
+    try:
+        return _traced(curve)
+    except (TypeError, jax.errors.NonConcreteBooleanIndexError):  # as `if t < 1` raises
+        with jax.ensure_compile_time_eval():
+            values = [_read(curve, t) for t in clock.half_steps().tolist()]
+        return _traced(protocols.piecewise(clock.half_steps(), values))
+
+
+def compiled(function: Callable, parts: PyTree) -> Callable:
+    """`function`, jitted. Plain functions may read anything, so are compiled afresh."""
+    return (
+        jax.jit(partial(_unsharded, function))
+        if holds(Function, parts)
+        else partial(_kept, function)
+    )
+
+
+def _unsharded(function: Callable, *arguments: PyTree) -> PyTree:
+    return leave_sharding_to_compiler(function, *arguments)
+
+
+_kept = jax.jit(_unsharded, static_argnums=0)
+
+
+def _traced(curve: Tree) -> tuple[Parts, Parts]:
+    """Read it at two unknown times. What comes out the same both times cannot depend on them."""
+    found: list[PyTree] = []
+
+    def read_twice(t: Array, other: Array) -> None:
+        with jax.ensure_compile_time_eval():
+            found.extend(_read(curve, each) for each in (t, other))
+        check_runnable(*found[0])
+
+    jax.eval_shape(read_twice, 0.0, 0.0)
+    if not is_curve(curve.value) and not is_curve(curve.value[0]):
+        params, inputs, physics = curve.value
+        return (params, inputs if is_curve(inputs) else found[0][1], physics), found[0]
+    parts: PyTree = (
+        one if same(one, other) else Function(Partial(partial(_part, i), curve))
+        for i, (one, other) in enumerate(zip(*((*p, u, own) for p, u, own in found), strict=True))
+    )
+    w, j, b, inputs, physics = parts
+    return (Params(w, j, b), inputs, physics), found[0]
+
+
+def _part(index: int, curve: Curve, t: Array) -> PyTree:
+    params, inputs, physics = _read(curve, t)
+    return (*params, inputs, physics)[index]
+
+
+def _read(curve: Curve, t: Array | float) -> tuple[Params, Array, Physics]:
+    try:
+        values = curve(t)
+    except ValueError as error:
+        if isinstance(t, float):
+            raise ValueError(f"in the protocol at t = {t:g}, {error}") from error
+        raise
+    whole = isinstance(values, tuple | list) and len(values) == 3
+    if not (whole and isinstance(values[2], Physics)):
+        raise TypeError("a protocol must return (params, inputs, physics)")
+    return values[0], jnp.asarray(values[1]), values[2]

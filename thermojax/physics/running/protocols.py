@@ -1,0 +1,144 @@
+"""Protocols that declare what changes.
+
+Each constructor takes values that are any pytree, such as a number or a whole
+`(params, inputs, physics)`, and returns a function of time. What the values have in common stays
+constant, and so costs nothing during a run. The results are pytrees too: they can be passed into
+`jit` and `grad`, and can stand in place of any array in `(params, inputs, physics)`.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
+
+from thermojax.physics.model import curves
+from thermojax.physics.model.curves import Curve, Function, Tree, is_curve
+from thermojax.plumbing.shapes import Number
+from thermojax.plumbing.trees import is_concrete, same, working_dtype
+
+__all__ = ["hold", "piecewise", "ramp", "reverse", "sampled", "sequence"]
+
+Protocol = Callable[[Array], PyTree] | tuple[PyTree, PyTree, PyTree]
+
+
+def hold(value: PyTree) -> Tree:
+    """Always `value`, but for those of its parts that are protocols themselves."""
+
+    def opened(part: PyTree) -> PyTree:
+        if isinstance(part, Tree):
+            return part.value
+        return Function(Partial(part)) if callable(part) and not is_curve(part) else part
+
+    return Tree(jax.tree.map(opened, value, is_leaf=is_curve))
+
+
+def as_curve(protocol: Protocol) -> Tree:
+    if isinstance(protocol, Curve | tuple):
+        return hold(protocol)
+    if not callable(protocol):
+        raise TypeError(f"a protocol is a function of time, not a {type(protocol).__name__}")
+    return hold(Function(protocol if isinstance(protocol, Partial) else Partial(protocol)))
+
+
+def ramp(start: PyTree, end: PyTree, duration: Number) -> Tree:
+    """A straight line from `start` at t = 0 to `end` at `duration`, and `end` from then on.
+
+    >>> float(ramp(1.0, 3.0, duration=4.0)(1.0))
+    1.5
+    """
+    return piecewise([0.0, duration], [start, end])
+
+
+def piecewise(
+    times: ArrayLike | Sequence[Number], values: Sequence[PyTree] | Array | np.ndarray
+) -> Tree:
+    """Straight lines through `values` at `times`, and level outside them.
+
+    `values` is a sequence of pytrees, or an array with a row for each time. A time that is given
+    twice is a jump. At that very time the first value holds, unless the jump ends the curve after
+    t = 0. So jumps at the start and the end of a run are both inside it.
+
+    >>> curve = piecewise([0, 0, 2, 2], [0.0, 1.0, 3.0, 4.0])
+    >>> [float(curve(t)) for t in (0, 1, 2)]
+    [0.0, 2.0, 4.0]
+    """
+    knots = jnp.asarray(times, float)
+    if knots.ndim != 1 or len(knots) != len(values) or len(knots) < 2:
+        raise ValueError(f"give two or more times, and a value for each: {len(values)} values")
+    if is_concrete(times):
+        known = np.asarray(times, float)
+        if not (np.isfinite(known).all() and np.all(np.diff(known) >= 0)):
+            raise ValueError(f"times must be finite and must not decrease: {known.tolist()}")
+    if isinstance(values, Array | np.ndarray):
+        return Tree(curves.Lines(knots, _floats(values)))
+    curves.check_alike(values, times)
+    if curves.curves_in(values):
+        raise ValueError("a protocol cannot be a value of another: join them with sequence")
+    return _where_they_differ(values, lambda column: curves.Lines(knots, _floats(column)))
+
+
+def sampled(signal: ArrayLike, interval: Number, axis: int = 0) -> Tree:
+    """Straight lines through a signal's samples, which are `interval` apart along `axis`.
+
+    The first sample is at t = 0, and the last holds from its time on.
+
+    >>> float(sampled([0.0, 4.0, 2.0], interval=0.5)(0.75))
+    3.0
+    """
+    rows = _floats(signal)
+    if not rows.ndim or rows.shape[axis] < 2:
+        raise ValueError(f"a signal needs two or more samples along axis {axis}: {rows.shape}")
+    if np.ndim(interval) or (is_concrete(interval) and not 0 < interval < np.inf):
+        raise ValueError(f"the interval must be one positive number, not {interval}")
+    return Tree(curves.Samples(jnp.asarray(interval, float), jnp.moveaxis(rows, axis, 0)))
+
+
+def sequence(*parts: tuple[Protocol, Number]) -> Tree:
+    """One protocol after another. Each part is `(protocol, duration)`, and starts at its own t = 0.
+
+    >>> there_and_stay = sequence((ramp(0.0, 2.0, 1.0), 1.0), (hold(5.0), 1.0))
+    >>> [float(there_and_stay(t)) for t in (0.5, 1.5)]
+    [1.0, 5.0]
+    """
+    if not parts:
+        raise ValueError("a sequence needs at least one (protocol, duration)")
+    durations = [duration for _, duration in parts]
+    if is_concrete(durations) and not all(0 < duration < np.inf for duration in durations):
+        raise ValueError(f"durations must be positive and finite, not {durations}")
+    starts = [sum(durations[:i]) for i in range(len(parts))]
+    timing = jnp.asarray(starts, float), jnp.asarray(durations, float)
+    trees: PyTree = [as_curve(protocol) for protocol, _ in parts]
+    if curves.holds(Function, trees):
+        return Tree(curves.InTurn(trees, *timing))
+    curves.check_alike(jax.eval_shape(lambda: [tree(0.0) for tree in trees]), starts)
+    return _where_they_differ([t.value for t in trees], lambda each: curves.InTurn(each, *timing))
+
+
+def reverse(protocol: Protocol, duration: Number) -> Tree:
+    """The same protocol, played backwards from `duration`."""
+
+    def backwards(part: PyTree) -> PyTree:
+        return curves.Backwards(part, duration) if is_curve(part) else part
+
+    return Tree(jax.tree.map(backwards, as_curve(protocol).value, is_leaf=is_curve))
+
+
+def _where_they_differ(values: Sequence[PyTree], join: Callable[[list[PyTree]], Curve]) -> Tree:
+    """Like the values, but with a curve for each array that is not the same in all of them."""
+
+    def one(*column: PyTree) -> PyTree:
+        return column[0] if not curves.curves_in(column) and same(*column) else join(list(column))
+
+    return Tree(jax.tree.map(one, *values, is_leaf=is_curve))
+
+
+def _floats(values: PyTree) -> Array:
+    array = jnp.asarray(
+        np.asarray(values) if isinstance(values, list) and is_concrete(values) else values
+    )
+    return array.astype(working_dtype(array))

@@ -1,0 +1,204 @@
+"""A computer that is never reset: one input after another, each fading into the next."""
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal, TypeAlias, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
+
+from thermojax.physics.engine.books import Books, Driven
+from thermojax.physics.engine.integrators import Integrator
+from thermojax.physics.engine.loop import Motion, begin, integrate
+from thermojax.physics.engine.noise import trajectory_seeds
+from thermojax.physics.engine.plan import Plan, Save
+from thermojax.physics.model import Clock, Landscape, Params, Physics
+from thermojax.physics.model.curves import Curve, Faded, is_curve
+from thermojax.physics.running import diagnosis, protocols
+from thermojax.physics.running.declaring import compiled
+from thermojax.physics.running.simulate import checked_plan
+from thermojax.plumbing import parallel
+from thermojax.plumbing.shapes import Key
+from thermojax.plumbing.trees import STATIC, is_concrete
+
+Fade: TypeAlias = tuple[tuple[float, float], ...]
+SWITCH: Fade = ((0.0, 0.0), (0.0, 1.0), (1.0, 1.0))  # no fade at all
+_SHORTEST_LANE = 64
+_FORGOTTEN = 0.05  # of a unit's size: what a lane's start may still move it by after the warm-up
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ring:
+    """How the rows are shown. Without `doubt`, the warm-up is taken to be long enough."""
+
+    fade: PyTree
+    lanes: int = field(metadata=STATIC)
+    warm_up: int = field(metadata=STATIC)
+    doubt: bool = field(default=True, metadata=STATIC)
+    pace: PyTree = None
+
+
+def checked_fade(points: ArrayLike) -> Fade:
+    """The points `[fraction of the period, share of the new input]`, or an error."""
+    try:
+        fade = np.asarray(points, float)
+    except (TypeError, ValueError):
+        fade = np.zeros(0)
+    if fade.ndim != 2 or fade.shape[1] != 2 or len(fade) < 2:
+        raise ValueError(f"a fade is two or more points [time, share], not {points!r}")
+    for i, (time, share) in enumerate(fade):
+        where = f"its point at time {time:g} of the period"
+        if not (np.isfinite(time) and np.isfinite(share)):
+            raise ValueError(f"a fade must be finite, but {where} has the share {share:g}")
+        if i and time < fade[i - 1, 0]:
+            raise ValueError(f"a fade cannot go back in time, but {where} follows a later one")
+        if (i == 0 and (time, share) != (0, 0)) or (i == len(fade) - 1 and (time, share) != (1, 1)):
+            raise ValueError(
+                f"a fade must run from [0, 0] to [1, 1], but it {'ends' if i else 'starts'} with "
+                f"{where}, whose share is {share:g}"
+            )
+    return tuple((time, share) for time, share in fade.tolist())
+
+
+@overload
+def stream(*args: Any, books: Literal[False] = False, **options: Any) -> Driven: ...
+@overload
+def stream(*args: Any, books: Literal[True], **options: Any) -> Books: ...
+def stream(  # type: ignore[misc]
+    key: Key,
+    params: Params,
+    inputs: ArrayLike,
+    *,
+    fade: ArrayLike | Curve = SWITCH,
+    physics: Physics = Physics(),
+    clock: Clock = Clock(),
+    lanes: int | None = None,
+    warm_up: int = 4,
+    pace: ArrayLike | None = None,
+    save: Save = "final",
+    integrator: str | Integrator | None = None,
+    noise: str = "gaussian",
+    mesh: Mesh | None = None,
+    books: bool = False,
+) -> Driven | Books:
+    """Show the rows of `inputs` one after another, a period each, without resetting the units.
+
+        u = (1 − share)·u_previous + share·u_new
+
+    The rows form a ring: the last comes before the first. So the stream is steady, the energy
+    that the units borrow is all paid back, and the mean `work` is all the work for an answer.
+
+    - `inputs` is `(rows, inputs)`, in the order in which they arrive.
+    - `fade` is points `[fraction of the period, share of the new input]` from `[0, 0]` to `[1, 1]`,
+      joined by straight lines, or one of `thermojax.protocols` from the fraction to the share. By
+      default the input switches at once.
+    - The `clock`'s duration is the period, or with a `pace` `(rows,)`, is multiplied by it.
+    - The ring is cut into `lanes` stretches, which are simulated side by side. By default each has
+      64 rows or more. With 1 it is a single unbroken run.
+    - Each lane first runs through the `warm_up` rows before it, unrecorded, from x = 0. Outside
+      `jit`, a warning tells if the units still remember that start.
+    - The other options are `simulate`'s, with times counted from the start of each period.
+
+    Returns:
+        For each row, the state at the end of its period, and the work and heat of that period.
+
+    >>> stream(jax.random.key(0), Params.zeros(3, 5), jnp.ones((8, 3))).work.shape
+    (8,)
+    """
+    plan = Plan.of(physics, clock, save, integrator, noise, mesh, books)
+    if lanes is None:
+        lanes = int(
+            np.clip(math.prod(np.shape(inputs)[:-1]) // _SHORTEST_LANE, 1, plan.tuning.lanes)
+        )
+    ring = Ring(fade, lanes, warm_up, pace=None if pace is None else jnp.asarray(pace))
+    return stream_by(plan, ring, key, params, inputs, physics)
+
+
+def stream_by(
+    plan: Plan, ring: Ring, key: Key, params: Params, inputs: Any, physics: Physics
+) -> Any:
+    """`stream`, with its options in a plan and a ring."""
+    inputs = jnp.asarray(inputs)
+    plan = replace(checked_plan(plan, params, inputs, physics), check_start=False)
+    rows, pace = jnp.atleast_2d(inputs), ring.pace
+    if not len(rows) or ring.lanes < 1 or ring.warm_up < 1:
+        raise ValueError("a stream needs at least one row, one lane and one period of warm-up")
+    stopped = pace is not None and is_concrete(pace) and np.any(np.asarray(pace) <= 0)
+    if stopped or (pace is not None and pace.shape != (len(rows),)):
+        raise ValueError(f"pace needs a positive number for each of {len(rows)} rows: {pace}")
+    doubt = ring.doubt and is_concrete(ring, key, params, rows, physics)
+    ring = replace(ring, fade=_as_curve(ring.fade), doubt=doubt)
+    call = partial(compiled(_stream, ring), ring, key, params, rows, physics)
+    run, memory = call(plan)
+    arguments = {"inputs": inputs, "fade": ring.fade, "pace": pace, **params._asdict()}
+    diagnosis.checked(run, arguments, plan.clock, lambda finer, _: call(plan.retried(finer))[0])
+    if doubt and diagnosis.can_be_seen(memory) and memory > _FORGOTTEN:
+        warnings.warn(
+            f"the warm-up is too short: after warm_up={ring.warm_up} periods, a unit is still "
+            f"{memory:.0%} of its size away from where a longer one would leave it, so the first "
+            "rows of each lane are not those of a steady stream. Raise warm_up",
+            stacklevel=3,
+        )
+    return run if inputs.ndim == 2 else jax.tree.map(lambda array: array[0], run)
+
+
+def _as_curve(fade: Any) -> Curve:
+    """The share of the new input, against the fraction of the period."""
+    if not is_curve(fade):
+        points = np.array(checked_fade(fade)) if is_concrete(fade) else jnp.asarray(fade)
+        return protocols.piecewise(*points.T)
+    with jax.ensure_compile_time_eval():
+        if is_concrete(ends := [fade(0.0), fade(1.0)]):
+            checked_fade([(t, np.round(share, 6)) for t, share in enumerate(ends)])
+    return fade
+
+
+def _stream(
+    ring: Ring, key: Key, params: Params, inputs: Array, physics: Physics, plan: Plan
+) -> Any:
+    """The run, and the most that a unit remembers of its start after the warm-up.
+
+    To find that, each lane goes on to repeat its warm-up with the same noise, from where it ended.
+    """
+    count, warm_up, landscape = len(inputs), ring.warm_up, Landscape.of(params, inputs, physics)
+    length, fields = math.ceil(count / ring.lanes), landscape.field
+    shown = np.arange(-warm_up, length)[:, None] + np.arange(0, count, length)  # (periods, lanes)
+    seeds = trajectory_seeds(key, shown.size, parallel.first_row(key, inputs, shown.size))
+    order = np.r_[: len(shown), : warm_up * ring.doubt]
+    seeds, shown = seeds.reshape(*shown.shape, 2)[order], shown[order]
+
+    def ready(rows: PyTree) -> tuple[Landscape, PyTree]:
+        """One period's landscape, and its step."""
+        old, new = (
+            parallel.constrain(fields[(rows - i) % count], plan.mesh, split=True) for i in (1, 0)
+        )
+        fading = replace(landscape, field=Faded(old, new - old, ring.fade, plan.clock.duration))
+        course, dt = fading.arranged(len(rows) >= plan.tuning.wide), plan.clock.dt
+        if ring.pace is None:
+            return course, dt
+        return course, dt * jnp.expand_dims(ring.pace[rows % count], course.axis).astype(old.dtype)
+
+    def period(motion: Motion, now: PyTree) -> tuple[Motion, Driven | Books]:
+        course, dt = ready(now[1])
+        return integrate(
+            parallel.constrain(now[0], plan.mesh, split=True), course, motion, plan, dt
+        )
+
+    (course, dt), rest = ready(shown[0]), jnp.zeros_like(fields[shown[0] % count])
+    motion = begin(seeds[0], course, rest, None if physics.mass is None else rest, plan, dt)
+    periods = jax.lax.scan(period, motion, (seeds, shown))[1]
+    run = jax.tree.map(lambda a: a[warm_up:][:length].swapaxes(0, 1), periods)
+    run = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], run)
+    gap, size = (
+        jnp.abs(x).mean(axis=0) for x in (periods.final[-1] - periods.final[warm_up - 1], run.final)
+    )
+    memory = jnp.max(gap / jnp.where(size > 0, size, jnp.inf))
+    return parallel.constrain((run, memory), plan.mesh, split=False)
