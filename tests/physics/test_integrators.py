@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, agrees, normal, random_params, relative_error, sparse_params, units
-from scipy.integrate import quad
+from scipy.special import iv
 
 import thermojax as tj
 from thermojax.integrators import Integrator, LeimkuhlerMatthews
@@ -66,32 +66,24 @@ def test_a_stream_carries_the_state_from_one_period_to_the_next(x64):
     assert relative_error(streamed.final, unbroken.final) < 1e-12
 
 
-def bias(integrator, dt):
-    """Of ⟨x²⟩ in a well that is not harmonic, with its standard error."""
-    physics = tj.Physics(potential=well)
-    options = {"clock": tj.Clock(1608.0, dt), "save": np.arange(8, 1608, 0.8), "physics": physics}
-    path = tj.simulate(
-        KEY, units([0.0]), jnp.zeros((6000, 0)), integrator=integrator, **options
-    ).path
-    weight, square = (
-        quad(lambda x, n=n: x**n * np.exp(-x * x / 2 - np.cos(2 * x) / 2), -9, 9)[0] for n in (0, 2)
+def order_of(integrator):
+    """From the bias of ⟨cos x⟩ in the potential cos x at two steps, with its standard error."""
+    options = {"physics": tj.Physics(potential=jnp.cos), "save": np.arange(25, 1025) * 0.8}
+    run = partial(tj.simulate, KEY, units([0.0]), jnp.zeros((60_000, 0)), integrator=integrator)
+    paths = (run(clock=tj.Clock(820.0, dt), **options).path for dt in (0.8, 0.4))
+    biases = np.array([jnp.cos(path).mean(axis=(1, 2)) for path in paths], float) + iv(1, 1) / iv(
+        0, 1
     )
-    each = np.mean(np.square(path[..., 0]), axis=1, dtype=float) - square / weight
-    return each.mean(), each.std() / len(each) ** 0.5
+    coarse, fine = biases.mean(axis=1)
+    return np.log2(coarse / fine), np.std(
+        biases[0] / coarse - biases[1] / fine
+    ) / 60_000**0.5 / np.log(2)
 
 
-def well(x):
-    return x**2 / 2 + jnp.cos(2 * x) / 2
-
-
-@pytest.mark.parametrize(
-    "integrator", [LeimkuhlerMatthews(), tj.integrators.Euler()], ids=["LM", "Euler"]
-)
-def test_the_order_of_averages_in_equilibrium(integrator):
-    (coarse, a), (fine, b) = bias(integrator, 0.4), bias(integrator, 0.2)
-    order, error = np.log2(coarse / fine), np.hypot(a / coarse, b / fine) / np.log(2)
-    print(coarse, fine, order, error)
-    assert abs(order - integrator.order) < 4.5 * error
+def test_leimkuhler_and_matthews_are_of_second_order_in_equilibrium():
+    order, error = order_of(LeimkuhlerMatthews())
+    assert abs(order - LeimkuhlerMatthews.order) < 4.5 * error < 0.6
+    assert not abs(order_of("euler")[0] - 2) < 4.5 * error
 
 
 def test_leimkuhler_and_matthews_are_exact_for_linear_units_at_a_long_step():

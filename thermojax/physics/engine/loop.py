@@ -138,7 +138,7 @@ def integrate(seeds: Seeds, course: Landscape, start: Motion, plan: Plan, dt: Py
     codes = faults.worst(
         faults.code(Failure.STEP_TOO_LONG, failed),
         faults.code(Failure.NOT_FINITE, ~jnp.isfinite(before + jnp.log(dt).ravel())),
-        stability.failure_of(first, plan.check_floor, failed.any()),
+        stability.failure_of(stability.broken_rules(first, plan.check_floor, failed.any())),
     )
     earlier = faults.failure_in(jnp.take(x0, 0, axis), Failure.NONE)  # of the run that x0 is from
 

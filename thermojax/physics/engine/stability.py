@@ -10,7 +10,7 @@ from thermojax.physics.engine.faults import Failure, code, worst
 from thermojax.physics.engine.integrators.base import STABILITY_LIMIT, Integrator
 from thermojax.physics.model import Landscape, Params, Physics
 from thermojax.physics.model.couplings import Symmetric, neighbour_field, symmetric
-from thermojax.physics.model.potential import input_count, onsite_energy
+from thermojax.physics.model.potential import constants, input_count, onsite_energy
 from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Batch, Scalar
 from thermojax.plumbing.trees import is_concrete
@@ -95,6 +95,15 @@ def may_lose_floor(physics: Physics) -> bool:
     return bool(physics.potential) or not is_concrete(physics.j4) or has_linear_units(physics)
 
 
+def not_finite(named: dict[str, PyTree]) -> Rules:
+    return {
+        (Failure.NOT_FINITE, f"{name} is not finite: it holds NaN or infinity"): ~jnp.array(
+            [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(part)]
+        ).all()
+        for name, part in named.items()
+    }
+
+
 def broken_rules(landscape: Landscape, floor: bool, escaped: Array | bool = False) -> Rules:
     """The rules of `Physics`, for values that it could not see; and those of the `floor`.
 
@@ -108,6 +117,7 @@ def broken_rules(landscape: Landscape, floor: bool, escaped: Array | bool = Fals
         (bad, "the mobility is not positive"): jnp.less_equal(physics.mobility, 0),
         (bad, "the mass is negative"): jnp.less(0 if physics.mass is None else physics.mass, 0),
     }
+    rules |= not_finite(constants(physics) | {"potential": physics.potential})
     if physics.potential is None:
         linear, j3 = jnp.equal(physics.j4, 0), 0 if physics.j3 is None else physics.j3
         rule = f"{_UNBOUNDED} (every unit needs j4 > 0, or j4 = j3 = 0 and j2 >= 0)"
@@ -128,13 +138,8 @@ def broken_rules(landscape: Landscape, floor: bool, escaped: Array | bool = Fals
     return {name: jnp.any(broken) for name, broken in rules.items()}
 
 
-def failure_of(landscape: Landscape, floor: bool, escaped: Array | bool) -> Int[Array, "..."]:
-    """For each row, or for all of them alike, the `Failure` that the landscape is to blame for."""
-    shared = jax.tree.leaves((landscape.physics, landscape.couplings))
-    finite = jnp.isfinite(landscape.field).all(landscape.axis)
-    finite &= jnp.stack([jnp.isfinite(leaf).all() for leaf in shared]).all()
-    codes = [code(cause, it) for (cause, _), it in broken_rules(landscape, floor, escaped).items()]
-    return worst(*codes, code(Failure.NOT_FINITE, ~finite))
+def failure_of(rules: Rules) -> Int[Array, "..."]:
+    return worst(*(code(cause, broken) for (cause, _), broken in rules.items()))
 
 
 @jax.jit

@@ -20,7 +20,6 @@ from thermojax.physics.engine.plan import Plan, Save
 from thermojax.physics.engine.start import Start
 from thermojax.physics.model import Clock, Landscape
 from thermojax.physics.model.curves import Tree, is_curve
-from thermojax.physics.model.potential import constants
 from thermojax.physics.running import diagnosis
 from thermojax.physics.running.declaring import compiled, declared
 from thermojax.physics.running.protocols import Protocol
@@ -104,8 +103,11 @@ def _drive(parts: PyTree, key: Key, start: Start, rows: Array, plan: Plan) -> Dr
     reshaped, escaped = is_curve(course.physics) or is_curve(course.couplings), run.diverged.any()
 
     def look(codes: Array, t: Array) -> tuple[Array, None]:
-        found = stability.failure_of(course.at(t), reshaped and plan.check_floor, escaped)
-        return jnp.maximum(codes, found), None
+        now = course.at(t)
+        rules = stability.broken_rules(now, reshaped and plan.check_floor, escaped)
+        rules |= stability.not_finite({"couplings": now.couplings})
+        rules[faults.Failure.NOT_FINITE, "field"] = ~jnp.isfinite(now.field).all(axis=-1)
+        return faults.worst(codes, stability.failure_of(rules)), None
 
     def survey(codes: Array) -> Array:
         return jax.lax.scan(look, codes, jnp.asarray(_frame_times(plan.clock)))[0]
@@ -122,16 +124,6 @@ def _broken_rules(parts: PyTree, clock: Clock) -> stability.Rules:
     def broken(t: Array) -> stability.Rules:
         params, inputs, physics = Tree(parts)(t)
         rules = stability.broken_rules(Landscape.of(params, inputs, physics), True)
-        named = (
-            params._asdict()
-            | constants(physics)
-            | {"inputs": inputs, "potential": physics.potential}
-        )
-        for name, part in named.items():
-            finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(part)]).all()
-            rules[
-                faults.Failure.NOT_FINITE, f"{name} is not finite: it holds NaN or infinity"
-            ] = ~finite
-        return rules
+        return rules | stability.not_finite(params._asdict() | {"inputs": inputs})
 
     return jax.lax.map(broken, jnp.asarray(_frame_times(clock)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from thermojax.physics.model.clock import Clock
@@ -64,9 +64,9 @@ def calibrate(
         raise ValueError(f"paths must have shape {expected}, not {x.shape}")
     if not (np.isfinite(x).all() and np.isfinite(inputs).all()):
         raise ValueError("the paths or the inputs hold NaN or infinity")
-    x, rows = x.reshape(-1, *x.shape[-2:]), np.atleast_2d(inputs)[:, None]
+    x, applied = x.reshape(-1, *x.shape[-2:]), np.atleast_2d(inputs).astype(float)
     here, speeds = x[:, :-1], -np.diff(x, axis=1) / clock.dt
-    params, rows, states = cast((params, rows, here), working_dtype(params))
+    params, rows, states = cast((params, applied[:, None], here), working_dtype(params))
     landscape = Landscape.of(params, rows, Physics())
     coupled = np.asarray(landscape.neighbours(states), float)
     field = np.broadcast_to(np.asarray(landscape.field, float), here.shape)
@@ -80,27 +80,15 @@ def calibrate(
     estimates, errors = (
         dict(zip(("mobility", *slopes, "kT"), np.transpose(part), strict=True)) for part in fits
     )
-    doubt = misfit(np.stack(noise, axis=-1).reshape(here.shape), here, field, coupled, terms)
+    doubt = misfit(np.stack(noise, axis=-1).reshape(here.shape), here, applied, coupled, terms)
     if not baths:
         weights = (errors["kT"] / errors["kT"].max()) ** -2
         shared = np.average(estimates["kT"], weights=weights)
         if is_significant(np.sum(((estimates["kT"] - shared) / errors["kT"]) ** 2), groups - 1):
             doubt = doubt or "the units are not all at one temperature: try baths=True"
         estimates["kT"], errors["kT"] = shared, errors["kT"].max() / weights.sum() ** 0.5
-    curvature = 2 * estimates["j2"] + here * (
-        6 * estimates.get("j3", 0) + 12 * estimates["j4"] * here
-    )
-    bias = np.abs(estimates["mobility"] * curvature.reshape(-1, groups).mean(axis=0)) * clock.dt / 2
-    if np.any(bias * estimates["mobility"] > 4 * errors["mobility"]):
-        doubt = (
-            f"samples so far apart bias the constants by about {bias.max():.0%}: sample more often"
-            if doubt is None
-            else doubt
-        )
-    if doubt:
-        warnings.warn(
-            f"this calibration is less sure than its errors say, as {doubt}", stacklevel=2
-        )
+    if doubt := doubt or _too_coarse(estimates, errors, here.reshape(-1, groups), clock.dt):
+        warnings.warn(f"this calibration's errors are too small, as {doubt}", stacklevel=2)
     if np.any(estimates["mobility"] < 4 * errors["mobility"]):
         raise ValueError(
             "the paths show no clear response to the programmed forces: record more, push harder, "
@@ -109,6 +97,15 @@ def calibrate(
     estimates["j4"] = np.maximum(estimates["j4"], 1e-6 * errors["j4"])  # linear units stay bounded
     estimates, errors = jax.tree.map(lambda a: a.item() if a.size == 1 else a, (estimates, errors))
     return Calibration(Physics(**estimates), errors)
+
+
+def _too_coarse(estimates: PyTree, errors: PyTree, x: np.ndarray, dt: float) -> str | None:
+    """Euler's step misses how the force changes between samples, by the share μ·Δt·⟨U″⟩/2."""
+    j2, j3, j4, mobility = (estimates.get(name, 0) for name in ("j2", "j3", "j4", "mobility"))
+    bias = np.abs(mobility * np.mean(j2 + x * (3 * j3 + 6 * j4 * x), axis=0)) * dt
+    if np.any(bias * mobility > 4 * errors["mobility"]):
+        return f"samples so far apart bias it by about {bias.max():.0%}: sample more often"
+    return None
 
 
 def _fit(

@@ -17,10 +17,16 @@ def is_significant(statistic: float, freedom: float) -> bool:
     return bool(freedom > 0 and chi2.sf(statistic, freedom) < _FALSE_ALARM)
 
 
-def misfit(noise: Steps, x: Steps, field: Steps, coupled: Steps, terms: list[Steps]) -> str | None:
+def misfit(
+    noise: Steps,
+    x: Steps,
+    inputs: Float[np.ndarray, "recordings _"],
+    coupled: Steps,
+    terms: list[Steps],
+) -> str | None:
     """The likeliest reason why `noise`, of unit variance, is not white, if it is not.
 
-    `terms` are what it was fitted to, the first being the known force `field` + `coupled`.
+    `terms` are what it was fitted to, and `coupled` is the known force between the units.
     """
     earlier, scaled = np.pad(noise[:, :-1], ((0, 0), (1, 0), (0, 0))), x / np.abs(x).max()
     left, rank = _unexplained(noise, terms)  # if each unit had its own constants
@@ -37,12 +43,14 @@ def misfit(noise: Steps, x: Steps, field: Steps, coupled: Steps, terms: list[Ste
     )
     shape = "the potential has another shape: try cubic=True, or fit your own with ObservedAction"
     forces = "the forces are not those that were programmed: check the parameters and the inputs"
+    main = np.linalg.svd(inputs, full_matrices=False)[0].T[:8]  # the inputs' principal directions
+    directions = [np.broadcast_to(each[:, None, None], x.shape) for each in main]
     strengths, count = np.mean(left**2, axis=(0, 1)), noise[..., 0].size
     drifts = left.mean(axis=1) ** 2 * noise.shape[1] / strengths
     return _clearest(
         (memory, gain(earlier)),
         (shape, gain(*(scaled**power for power in (2, 4, 5, 7)))),
-        (forces, gain(np.ones_like(x), field - coupled)),
+        (forces, gain(np.ones_like(x), coupled, *directions)),
         (forces, (drifts.sum(), drifts.size)),
     ) or _clearest(
         ("the units differ: try per_unit=True", (np.sum(noise**2) - np.sum(left**2), rank)),
