@@ -80,11 +80,21 @@ def test_a_jump_that_ends_a_sequence_is_paid_for():
         ramp(OFF, ON, 1e-12),
         piecewise([0, 0, 0], [OFF, OFF, ON]),
         sequence((ramp(OFF, ON, 0.0), 0.1)),
+        reverse(ramp(ON, OFF, 0.0), 0.0),
         reverse(reverse(ramp(OFF, ON, 0.0), 0.1), 0.1),
     ],
 )
 def test_a_ramp_of_no_duration_is_a_quench(quench):
     assert float(tj.drive(KEY, quench, 1.5, clock=tj.Clock(0.1, 0.01)).work) == pytest.approx(-6)
+
+
+def test_inputs_may_be_lists_and_injected_noise_may_change():
+    params, clock = random_params(), tj.Clock(0.02, 0.01)
+    ends = [(params, [u, 1.0, -u], tj.Physics(injected_kT=u)) for u in (0.0, 2.0)]
+    listed, arrays = ramp(*ends, 0.02), ramp(*((p, np.array(u), q) for p, u, q in ends), 0.02)
+    run = tj.drive(KEY, listed, clock=clock, save="path")
+    assert relative_error(run, tj.drive(KEY, arrays, clock=clock, save="path")) < 1e-6
+    assert np.isfinite(tj.entropy_production(listed, run.path, clock=clock))
 
 
 def test_a_moving_trap_may_be_a_closure():

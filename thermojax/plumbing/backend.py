@@ -15,9 +15,9 @@ class Tuning(NamedTuple):
         lanes: The most stretches that a stream is cut into by default.
         noise_states: A narrow batch makes this much noise at once, for several steps ahead.
         wide: From this many rows on, a batch is laid out with its rows along the fastest axis.
+        vector: A stream's lanes, and online training's units, are padded to a multiple of this.
         unroll: Steps in each pass of the stepping loop.
         online_block: Examples between updates of the input couplings, in online training.
-        online_vector: There the units are padded to a multiple of this.
         online_passes_off: The compiler's passes that would slow online training down.
     """
 
@@ -26,9 +26,9 @@ class Tuning(NamedTuple):
     lanes: int
     noise_states: int
     wide: int
+    vector: int
     unroll: int
     online_block: int
-    online_vector: int
     online_passes_off: str
 
     def rows_at_once(self, units: int, sparse: bool) -> int:
@@ -46,9 +46,9 @@ _CPU = Tuning(
     lanes=128,
     noise_states=2**18,
     wide=32,
+    vector=16,
     unroll=1,
     online_block=16,
-    online_vector=16,
     online_passes_off="cpu-parallel-task-assigner",
 )
 # Not measured. An accelerator needs wide arrays to be busy, and pays for each pass of a loop.
@@ -58,9 +58,9 @@ _ACCELERATOR = Tuning(
     lanes=4096,
     noise_states=2**22,
     wide=128,
+    vector=128,
     unroll=2,
     online_block=128,
-    online_vector=128,
     online_passes_off="",
 )
 

@@ -16,7 +16,8 @@ STATIC = {"static": True}  # the metadata of a dataclass field that is fixed at 
 
 def is_concrete(*trees: PyTree) -> bool:
     """Whether the values can be inspected, which they cannot under `jit`, `vmap` or `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    unseen = jax.core.Tracer, jax.ShapeDtypeStruct
+    return not any(isinstance(leaf, unseen) for leaf in jax.tree.leaves(trees))
 
 
 def working_dtype(*trees: PyTree) -> DTypeLike:

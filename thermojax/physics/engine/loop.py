@@ -74,61 +74,60 @@ def integrate(seeds: Seeds, course: Landscape, start: Motion, plan: Plan, dt: Py
     """Step through an arranged landscape. Returns the last `Motion`, and `Driven` or `Books`."""
     scheme, steps, axis, (x0, v0, _) = plan.integrator, plan.clock.steps, course.axis, start
     times = jnp.asarray(plan.clock.half_steps() if curves_in(course) else 0)
-    reshaped = is_curve(course.physics) or is_curve(course.couplings)
 
     def frame(half_steps: Array | int) -> Landscape:
         return course.at(times[half_steps]) if curves_in(course) else course
 
-    def seen(sums: _Sums, v: PyTree, before: Landscape, k: Array | int) -> PyTree:
-        """What is saved after k steps."""
+    def seen(sums: _Sums, v: PyTree, now: Landscape, k: Array | int) -> PyTree:
+        """What is saved after k steps: what a run would report that ended there."""
         if not plan.books:
             return sums.x
-        work, v = books.switch(before, frame(2 * k), sums.x, v)
+        work, v = books.switch(now, frame(2 * k), sums.x, v)
         work, entropy = (a.sum(axis, keepdims=True) for a in (sums.work + work, sums.entropy))
         return _Sums(sums.x, work, sums.heat, entropy), v
 
     def step(carry: _Carry, k: Array, eta: States) -> tuple[_Carry, PyTree]:
+        """Move within a frame, and then switch to the next."""
         sums, rounding, v, state, unstable, saved = carry
-        now, x = frame(2 * k + 1), sums.x
-        work, switched = books.switch(frame(jnp.maximum(2 * k - 1, 0)), now, x, v)
+        now, x, heat, entropy = frame(2 * k + 1), sums.x, None, None
         move, state = scheme.step(now, x, state, dt, eta)
         move = guarded(scheme, now, x, dt, move)
-        v = None if v is None else scheme.velocity(now, x + move, state, dt)
-        changes = _Sums(move, None if sums.work is None else work, None, None)
+        moving = None if v is None else scheme.velocity(now, x + move, state, dt)
         if plan.books:
-            heat, kT = books.bath_heat(now, x, move, switched, v), now.physics.noise_kT
+            heat, kT = books.bath_heat(now, x, move, v, moving), now.physics.noise_kT
             entropy = jnp.where(kT > 0, heat / jnp.where(kT > 0, kT, 1), jnp.inf)
-            changes = changes._replace(heat=heat, entropy=entropy)
-        sums, rounding = _added(sums, changes, rounding)
-        if reshaped:
+        sums, rounding = _added(sums, rounding, x=move, heat=heat, entropy=entropy)
+        record = seen(sums, moving, now, k + 1)
+        work, v = books.switch(now, frame(jnp.minimum(2 * k + 3, 2 * steps)), sums.x, moving)
+        sums, rounding = _added(sums, rounding, work=work)
+        if is_curve(course.physics) or is_curve(course.couplings):
             unstable |= stability.is_unstable(now, sums.x, dt, scheme)
-        record = seen(sums, v, now, k + 1)
         if saved is not None:  # a slot is overwritten until its time has come
             put = partial(lax.dynamic_update_index_in_dim, index=plan.slots[k + 1], axis=0)
             saved = jax.tree.map(put, saved, record)
         carry = _Carry(sums, rounding, v, state, unstable, saved)
         return carry, record if plan.save == "path" else None
 
-    zero, first, latest, last = jnp.zeros_like(x0), frame(0), frame(2 * steps - 1), frame(2 * steps)
-    kept, long = zero if plan.books else None, steps > _COMPENSATED_STEPS and x0.dtype != "float64"
-    sums = _Sums(x0, zero if curves_in(course) else kept, kept, kept)
-    opening, saved = jax.tree.map(lambda a: a[None], seen(sums, v0, first, 0)), None
+    first, latest, last = frame(0), frame(2 * steps - 1), frame(2 * steps)
+    zero = jnp.zeros_like(x0) if plan.books else None
+    opening, saved = seen(_Sums(x0, zero, zero, zero), v0, first, 0), None
+    opening = jax.tree.map(lambda a: a[None], opening)
     if isinstance(slots := plan.save, int):
         saved = jax.tree.map(lambda a: jnp.repeat(a, slots + 1, axis=0), opening)
+    work, v = books.switch(first, frame(1), x0, v0)
+    sums = _Sums(x0, work if plan.books or curves_in(course) else None, zero, zero)
+    long = steps > _COMPENSATED_STEPS and x0.dtype == jnp.float32
     rounding = jax.tree.map(jnp.zeros_like, sums) if long else None
-    v = v0 if plan.books or is_curve(course.physics) else None
+    v = v if plan.books or is_curve(course.physics) else None
     carry = _Carry(sums, rounding, v, start.state, jnp.zeros(len(seeds), bool), saved)
     carry, path = _all_steps(step, vary_like(carry, (seeds, course)), opening, seeds, axis, plan)
 
-    sums, _, v, state, failed, saved = carry
+    (x, work, _, _), _, v, state, failed, saved = carry
     if v is None and v0 is not None:
-        v = scheme.velocity(latest, sums.x, state, dt)
+        v = scheme.velocity(latest, x, state, dt)
     if saved is not None:
         path = jax.tree.map(lambda a: a[:-1] if plan.order is None else a[plan.order], saved)
-    elif plan.books and path is None:
-        path = jax.tree.map(lambda a: a[None], seen(sums, v, latest, steps))
-    closing, v = books.switch(latest, last, x := sums.x, v)
-    work = jnp.sum(closing if sums.work is None else sums.work + closing, axis)
+    work = jnp.zeros(len(seeds), x.dtype) if work is None else work.sum(axis)
     before, after = books.total_energy(first, x0, v0), books.total_energy(last, x, v)
     heat = work - (after - before)  # Eq. 12 telescopes
 
@@ -154,14 +153,15 @@ def integrate(seeds: Seeds, course: Landscape, start: Motion, plan: Plan, dt: Py
     return Motion(jnp.moveaxis(run.final, -1, axis), v, state), run
 
 
-def _added(sums: _Sums, changes: _Sums, rounding: _Sums | None) -> tuple[_Sums, _Sums | None]:
-    """By Kahan's summation, if `rounding` is kept."""
-    if rounding is None:
-        return jax.tree.map(jnp.add, sums, changes), None
-    changes = jax.tree.map(jnp.add, changes, rounding)
-    totals = jax.tree.map(jnp.add, sums, changes)
-    lost = jax.tree.map(lambda new, old, change: change - (new - old), totals, sums, changes)
-    return totals, jax.tree.map(jnp.nan_to_num, lost)  # the entropy may be infinite
+def _added(sums: _Sums, rounding: PyTree, **changes: PyTree) -> tuple[_Sums, PyTree]:
+    """Add to those of the sums that are kept, by Kahan's summation if `rounding` is."""
+    for name, change in changes.items():
+        if (old := getattr(sums, name)) is not None:
+            change = change if rounding is None else change + getattr(rounding, name)
+            sums = sums._replace(**{name: (new := old + change)})
+            if rounding is not None:  # an infinite entropy stays so
+                rounding = rounding._replace(**{name: jnp.nan_to_num(change - (new - old))})
+    return sums, rounding
 
 
 def _all_steps(

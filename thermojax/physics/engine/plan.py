@@ -51,6 +51,8 @@ class Plan:
             raise ValueError(f"unknown noise {noise!r}: choose from {', '.join(NOISES)}")
         scheme, floor = integrators.choose(integrator, physics), may_lose_floor(physics)
         plan = cls(clock, scheme, NOISES[noise], mesh, backend.tuning(mesh), bool(books), floor)
+        if books and isinstance(save, str) and save == "final":
+            save = [clock.duration]
         if isinstance(save, str) and save in ("final", "path"):
             return replace(plan, save=save)
         if isinstance(save, str) or (times := np.asarray(save, float)).ndim != 1 or not len(times):

@@ -197,7 +197,8 @@ class Backwards(Curve):
 
     def at(self, t: Time, slack: Time) -> PyTree:
         own, slack = self.duration - t, jnp.maximum(slack, _ROUNDING * abs(self.duration))
-        return self.curve.at(jnp.where(abs(own) < slack, 0, own), slack)
+        own = jnp.where(abs(own) < slack, 0, own)
+        return self.curve.at(jnp.where((t == 0) & (own == 0), 1e-30, own), slack)  # after a quench
 
     def map(self, linear: Linear) -> Curve:
         return replace(self, curve=self.curve.map(linear))

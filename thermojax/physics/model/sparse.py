@@ -50,8 +50,7 @@ class Sparse:
 
     @classmethod
     def of(cls, bonds: Bonds, units: int, mutual: bool) -> "Sparse":
-        padded = jax.lax.stop_gradient(jnp.pad(bonds.strengths, (0, 1)))
-        table = padded[_layout(bonds.graph, units, mutual)[0][0]]
+        table = jnp.pad(bonds.strengths, (0, 1))[_layout(bonds.graph, units, mutual)[0][0]]
         return cls(bonds.strengths, table, bonds.graph, mutual)
 
     def times(self, x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:

@@ -115,7 +115,9 @@ def check_temperature(physics: Physics) -> None:
     """Raise an error unless paths have an action: overdamped units, above zero temperature."""
     if physics.mass is not None:
         raise ValueError("the action is that of overdamped units: train those with a mass pathwise")
-    if is_concrete(physics.noise_kT) and not np.all(np.asarray(physics.noise_kT) > 0):
+    if is_concrete(physics.kT, physics.injected_kT) and not np.all(
+        np.asarray(physics.noise_kT) > 0
+    ):
         raise ValueError(f"the action needs a positive kT, not {physics.kT}")
 
 

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from thermojax.physics.model import Clock, Params, Physics
-from thermojax.physics.model.curves import Curve, Function, Samples, Tree, holds, is_curve
+from thermojax.physics.model.curves import Curve, Function, Samples, Tree, holds, is_curve, mapped
 from thermojax.physics.running import protocols
 from thermojax.physics.running.simulate import check_runnable
 from thermojax.plumbing.parallel import leave_sharding_to_compiler
@@ -21,7 +21,7 @@ Parts = tuple[Params, PyTree, PyTree]  # with curves in place of what changes
 
 
 def declared(protocol: protocols.Protocol, clock: Clock) -> tuple[Parts, Parts]:
-    """The protocol, checked; and its value at some time, for its shapes and its constants."""
+    """The protocol, checked; and its outline, with shapes in place of what cannot be seen."""
     curve = protocols.as_curve(protocol)
     for signal in holds(Samples, curve):
         if is_concrete(signal.times) and signal.times < 0.999 * clock.dt:
@@ -39,19 +39,22 @@ def declared(protocol: protocols.Protocol, clock: Clock) -> tuple[Parts, Parts]:
 
 
 def compiled(function: Callable, parts: PyTree) -> Callable:
-    """`function`, jitted. Plain functions may read anything, so are compiled afresh."""
-    return (
-        jax.jit(partial(_unsharded, function))
-        if holds(Function, parts)
-        else partial(_kept, function)
-    )
+    """`function`, compiled. A plain function in `parts` may read anything, so is traced afresh."""
+    return partial(_afresh if holds(Function, parts) else _kept, function)
 
 
-def _unsharded(function: Callable, *arguments: PyTree) -> PyTree:
+@partial(jax.jit, static_argnums=0)
+def _kept(function: Callable, *arguments: PyTree) -> PyTree:
     return leave_sharding_to_compiler(function, *arguments)
 
 
-_kept = jax.jit(_unsharded, static_argnums=0)
+def _afresh(function: Callable, *arguments: PyTree) -> PyTree:
+    """As a loop of one pass, because `jit` would copy the arrays that it reads into the program."""
+
+    def once(given: PyTree, _: None) -> PyTree:
+        return given, leave_sharding_to_compiler(function, *given)
+
+    return jax.tree.map(lambda a: a[0], jax.lax.scan(once, arguments, length=1)[1])
 
 
 def _traced(curve: Tree) -> tuple[Parts, Parts]:
@@ -64,15 +67,18 @@ def _traced(curve: Tree) -> tuple[Parts, Parts]:
         check_runnable(*found[0])
 
     jax.eval_shape(read_twice, 0.0, 0.0)
+    outline = jax.tree.map(
+        lambda a: a if is_concrete(a) else jax.ShapeDtypeStruct(a.shape, a.dtype), found[0]
+    )
     if not is_curve(curve.value) and not is_curve(curve.value[0]):
         params, inputs, physics = curve.value
-        return (params, inputs if is_curve(inputs) else found[0][1], physics), found[0]
+        return (params, mapped(jnp.asarray, inputs), physics), outline
     parts: PyTree = (
         one if same(one, other) else Function(Partial(partial(_part, i), curve))
         for i, (one, other) in enumerate(zip(*((*p, u, own) for p, u, own in found), strict=True))
     )
     w, j, b, inputs, physics = parts
-    return (Params(w, j, b), inputs, physics), found[0]
+    return (Params(w, j, b), inputs, physics), outline
 
 
 def _part(index: int, curve: Curve, t: Array) -> PyTree:

@@ -172,7 +172,9 @@ def _stream(
     length, fields = math.ceil(count / ring.lanes), landscape.field
     shown = np.arange(-warm_up, length)[:, None] + np.arange(0, count, length)  # (periods, lanes)
     seeds = trajectory_seeds(key, shown.size, parallel.first_row(key, inputs, shown.size))
-    order = np.r_[: len(shown), : warm_up * ring.doubt]
+    lanes = shown.shape[1]
+    spare = -lanes % plan.tuning.vector if lanes >= plan.tuning.wide else 0
+    order = np.ix_(np.r_[: len(shown), : warm_up * ring.doubt], np.arange(lanes + spare) % lanes)
     seeds, shown = seeds.reshape(*shown.shape, 2)[order], shown[order]
 
     def ready(rows: PyTree) -> tuple[Landscape, PyTree]:

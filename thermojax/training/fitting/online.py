@@ -95,9 +95,7 @@ def _in_blocks(
     input_rate, coupling_rate, bias_rate = rates.astype(dtype)
 
     def padded(array: Array, axes: int = 1) -> Array:
-        return jnp.pad(
-            array, [(0, 0)] * (array.ndim - axes) + [(0, -units % tuning.online_vector)] * axes
-        )
+        return jnp.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, -units % tuning.vector)] * axes)
 
     free = padded(problem.mask.couplings | problem.mask.couplings.T, 2)
     # The residuals need only μ/kT, which is then zero in the padding.
