@@ -35,6 +35,8 @@ QUICK = (
     *("test_a_constant_protocol", "test_the_gradient_of_work", "test_a_cold_oscillator"),
     *("test_a_bad_pair", "test_an_online_step", "test_a_frozen_checkpoint", "test_a_perfect_chip"),
     *("test_the_layer_is", "test_round_trip_and_the_work", "test_masked_couplings_take"),
+    *("test_frozen_estimators", "test_a_deterministic_view", "test_the_layers_noise"),
+    *("test_each_row_has_its_own_cause", "test_a_jump_that_ends", "released_run[bonds]"),
 )
 
 

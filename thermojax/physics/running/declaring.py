@@ -57,28 +57,28 @@ def _afresh(function: Callable, *arguments: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a[0], jax.lax.scan(once, arguments, length=1)[1])
 
 
-def _traced(curve: Tree) -> tuple[Parts, Parts]:
+def _traced(curve: Tree) -> tuple[PyTree, PyTree]:
     """Read it at two unknown times. What comes out the same both times cannot depend on them."""
-    found: list[PyTree] = []
+    parts: list[PyTree] = []
+    outline: list[PyTree] = []
 
     def read_twice(t: Array, other: Array) -> None:
         with jax.ensure_compile_time_eval():
-            found.extend(_read(curve, each) for each in (t, other))
-        check_runnable(*found[0])
+            both = _read(curve, t), _read(curve, other)
+        check_runnable(*both[0])
+        outline.extend(jax.tree.map(_outline, both[0]))
+        for i, pair in enumerate(zip(*((*p, u, physics) for p, u, physics in both), strict=True)):
+            parts.append(pair[0] if same(*pair) else Function(Partial(partial(_part, i), curve)))
 
     jax.eval_shape(read_twice, 0.0, 0.0)
-    outline = jax.tree.map(
-        lambda a: a if is_concrete(a) else jax.ShapeDtypeStruct(a.shape, a.dtype), found[0]
-    )
-    if not is_curve(curve.value) and not is_curve(curve.value[0]):
-        params, inputs, physics = curve.value
-        return (params, mapped(jnp.asarray, inputs), physics), outline
-    parts: PyTree = (
-        one if same(one, other) else Function(Partial(partial(_part, i), curve))
-        for i, (one, other) in enumerate(zip(*((*p, u, own) for p, u, own in found), strict=True))
-    )
-    w, j, b, inputs, physics = parts
-    return (Params(w, j, b), inputs, physics), outline
+    if is_curve(curve.value) or is_curve(curve.value[0]):
+        return (Params(*parts[:3]), *parts[3:]), tuple(outline)
+    params, inputs, physics = curve.value
+    return (params, mapped(jnp.asarray, inputs), physics), tuple(outline)
+
+
+def _outline(array: PyTree) -> PyTree:
+    return array if is_concrete(array) else jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
 def _part(index: int, curve: Curve, t: Array) -> PyTree:

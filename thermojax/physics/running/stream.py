@@ -199,8 +199,8 @@ def _stream(
     periods = jax.lax.scan(period, motion, (seeds, shown))[1]
     run = jax.tree.map(lambda a: a[warm_up:][:length].swapaxes(0, 1), periods)
     run = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], run)
-    gap, size = (
-        jnp.abs(x).mean(axis=0) for x in (periods.final[-1] - periods.final[warm_up - 1], run.final)
-    )
-    memory = jnp.max(gap / jnp.where(size > 0, size, jnp.inf))
+    gap = jnp.abs(periods.final[-1] - periods.final[warm_up - 1]).mean(axis=0)
+    size = jnp.abs(periods.final).mean(axis=(0, 1))
+    # An input that never changes may leave a few units in either of two wells, for any warm-up.
+    memory = (jnp.max if count > 1 else jnp.median)(gap / jnp.where(size > 0, size, jnp.inf))
     return parallel.constrain((run, memory), plan.mesh, split=False)
