@@ -36,6 +36,7 @@ _HOMES = {
     **_now_in("training", "teachers", "augment kernel"),
     **_now_in("training", "device", "calibration evolution"),
     "training.teacher": ["training.teachers.network"],
+    "recipes.common": ["recipes.phases"],
     "recipes.stages": ["recipes.phases"],
 }
 

@@ -284,6 +284,9 @@ def test_the_parts_list_and_the_netlist_agree_on_time_in_any_units(tmp_path):
         ("period", "value_SI", [0.2e-6]),
         ("inertia_time", "value_SI", [0.1e-6, 0]),
         ("bath", "value_kT", [0.5, 1.5]),
+        ("length", "to", [length]),
+        ("j2", "value_kT", [1, 1]),
+        ("j4", "value_kT", [1, 1]),
     ]:
         listed = [float(row[column]) for row in rows if row["kind"] == kind]
         assert listed == pytest.approx(values, rel=1e-6, abs=0)

@@ -95,7 +95,7 @@ def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
     inputs = [
         f"input:{name}" for name in computer.schema.input_names or range(computer.schema.inputs)
     ]
-    latency = units.latency(computer)
+    latency, length = units.latency(computer), unit_length(computer)
 
     def each(values: object) -> Iterator[tuple[str, float]]:
         return zip(names, np.broadcast_to(np.asarray(values, float), len(names)), strict=True)
@@ -106,8 +106,12 @@ def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
     def energy(kind: str, start: str, end: str, value: float) -> tuple[str, ...]:
         return kind, start, end, f"{value / kT:.9g}", f"{value / kT * units.joules_per_kT:.9g}", "J"
 
-    for bonds, starts in zip(bonds_of(computer.params), (inputs, names), strict=True):
-        yield from (energy("bond", starts[i], names[j], strength) for (i, j), strength in bonds)
+    if length != 1:
+        yield "length", "", f"{length:.9g}", "", "", ""
+    for bonds, starts, size in zip(
+        bonds_of(computer.params), (inputs, names), (length, length**2), strict=True
+    ):
+        yield from (energy("bond", starts[i], names[j], value * size) for (i, j), value in bonds)
     onsite = {} if physics.potential else {"j2": physics.j2, "j3": physics.j3, "j4": physics.j4}
     for kind, values in {
         "bias": computer.params.biases,
@@ -116,7 +120,8 @@ def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
         "injected_noise": physics.injected_kT,
     }.items():
         if values is not None:
-            yield from (energy(kind, name, "", value) for name, value in each(values))
+            size = length ** {"bias": 1, "j2": 2, "j3": 3, "j4": 4}.get(kind, 0)
+            yield from (energy(kind, name, "", value * size) for name, value in each(values))
     mobility = np.asarray(physics.mobility, float)
     for name, seconds in each(units.time_constant * mobility.mean() / mobility):
         yield time("time_constant", name, seconds)
