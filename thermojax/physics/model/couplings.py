@@ -28,7 +28,7 @@ def matmul(a: Array, b: Array | np.ndarray) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def values(couplings: Couplings) -> Array:
+def values(couplings: Shaped[Array | np.ndarray, "..."] | Bonds) -> Array:
     """The numbers in either kind: the matrix, or the strengths."""
     return couplings.strengths if isinstance(couplings, Bonds) else jnp.asarray(couplings)
 
