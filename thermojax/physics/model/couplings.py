@@ -115,7 +115,7 @@ def as_mask(allowed: PyTree, like: Couplings, units: int, mutual: bool) -> PyTre
     return np.asarray(allowed)[tuple(ends.T)] if fits else allowed
 
 
-def to_arrays(couplings: Couplings, name: str = "") -> dict[str, np.ndarray]:
+def to_arrays(couplings: PyTree, name: str = "") -> dict[str, np.ndarray]:
     """All that makes the couplings what they are, as plain arrays under their names in a file."""
     if isinstance(couplings, Bonds):
         return {f"{name}_pairs": couplings.pairs} | to_arrays(
