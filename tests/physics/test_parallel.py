@@ -8,13 +8,11 @@ from helpers import ROOT
 
 def run_workers(*argument_lists):
     command = [sys.executable, ROOT / "tests" / "physics" / "parallel_worker.py"]
+    env = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    if len(argument_lists) > 1:  # processes hang if they take a collective from a shared cache
+        env["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     workers = [
-        subprocess.Popen(
-            [*command, *arguments],
-            stdout=subprocess.PIPE,
-            text=True,
-            env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
-        )
+        subprocess.Popen([*command, *arguments], stdout=subprocess.PIPE, text=True, env=env)
         for arguments in argument_lists
     ]
     try:
