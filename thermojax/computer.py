@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax import data
+from thermojax import data, starts
 from thermojax.data.columns import input_names
 from thermojax.data.dataset import Dataset, Schema, check_dataset, check_finite, is_frame
 from thermojax.data.preprocessing import Preprocessing
@@ -20,8 +20,7 @@ from thermojax.physics.engine.books import Driven, Run
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics, check_shapes, input_count
 from thermojax.physics.model.rescaling import speed_up
-from thermojax.physics.running.simulate import simulate
-from thermojax.physics.running.stream import Fade, checked_fade, stream
+from thermojax.physics.running.stream import SWITCH, Fade, checked_fade
 from thermojax.plumbing.shapes import Key
 
 
@@ -41,10 +40,12 @@ class Computer:
         schema: Names of classes and columns. By default the classes are "0", "1", ...
         training: How it was trained, as plain JSON values.
         fade: For a computer that is never reset, how one input gives way to the next, as in
-            `thermojax.stream`. Its clock's duration is then the period. None for one that starts
-            each answer from x = 0.
+            `thermojax.stream`. Its clock's duration is then the period. None for one that is
+            reset.
         softmax_scales: What turns outputs into `probabilities`, for one trajectory and for ten.
             `thermojax.with_probabilities` measures them.
+        reset: Without a fade, where each answer begins: at `"zero"`, or in equilibrium, either
+            `"uncoupled"` and unbiased, or `"thermal"` with only the input off.
     """
 
     params: Params
@@ -57,6 +58,7 @@ class Computer:
     training: Json = field(default_factory=dict)
     fade: Fade | None = None
     softmax_scales: tuple[float, float] | None = None
+    reset: str = "zero"
 
     def __post_init__(self) -> None:
         check_shapes(self.params, self.physics)
@@ -76,12 +78,25 @@ class Computer:
                 raise ValueError(f"a mean or std must be one number, or {width} of them")
         if self.fade is not None:
             object.__setattr__(self, "fade", checked_fade(self.fade))
+        starts.of(self.reset, self.fade)
         scales = self.softmax_scales
         if scales is not None and not (len(scales) == 2 and all(0 < s < np.inf for s in scales)):
             raise ValueError(f"softmax_scales must be two positive numbers, not {scales}")
 
+    @property
+    def start(self) -> starts.Start:
+        """How each answer begins. Its `name` is the `reset`, or `"stream"`."""
+        return starts.of(self.reset, self.fade)
+
+    def starting(self, name: str) -> "Computer":
+        """The same computer with another start. A new stream switches its input at once."""
+        if starts.named(name).remembers:
+            return replace(self, fade=self.fade or SWITCH, reset="zero")
+        return replace(self, fade=None, reset=name)
+
     def __repr__(self) -> str:
-        hidden, kind = len(self.params.biases) - self.outputs, ", stream" * bool(self.fade)
+        hidden, start = len(self.params.biases) - self.outputs, self.start.name
+        kind = "" if start == "zero" else f", {start}"
         sizes = f"{self.schema.inputs} inputs, {hidden} hidden, {self.outputs} outputs"
         return f"<Computer: {sizes}{kind}>"
 
@@ -120,11 +135,7 @@ class Computer:
 
     def _run(self, key: Key, inputs: ArrayLike, options: dict[str, PyTree]) -> Run | Driven:
         options = {"physics": self.physics, "clock": self.clock, **options}
-        if self.fade is None:
-            return simulate(key, self.params, inputs, **options)
-        if "x0" in options:
-            raise ValueError("a stream has no x0: use replace(computer, fade=None) to reset it")
-        return stream(key, self.params, inputs, **{"fade": self.fade, **options})
+        return self.start.run(key, self.params, inputs, **options)
 
     def sample(
         self, key: Key, raw: ArrayLike, trajectories: int = 1, **options: PyTree

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,28 +9,15 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
+from thermojax import starts
 from thermojax.computer import Computer, check_computer, trajectory_keys
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import Json
-from thermojax.physics.engine.books import Driven
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.landscape import cycle_work
-from thermojax.physics.model.potential import Physics, mean_kT
-from thermojax.physics.running.simulate import simulate
-from thermojax.physics.running.stream import SWITCH
-from thermojax.plumbing.shapes import Batch, Key
+from thermojax.physics.model.potential import mean_kT
+from thermojax.plumbing.shapes import Key
 
-_ALWAYS_LEFT_OUT = "reading the outputs, and the sources that drive the inputs"
-COUNTED = {
-    "zero": "switching the couplings, biases and input on at x = 0, and off after the answer. It "
-    f"leaves out the reset to x = 0, {_ALWAYS_LEFT_OUT}",
-    "uncoupled": "switching the couplings, biases and input on around thermal units, and off after "
-    f"the answer. It leaves out the wait for equilibrium to return, {_ALWAYS_LEFT_OUT}",
-    "thermal": "switching the input on in equilibrium, and off after the answer. It leaves out "
-    f"the wait for equilibrium to return, {_ALWAYS_LEFT_OUT}",
-    "stream": f"all the work of changing the input in a steady stream. "
-    f"It leaves out {_ALWAYS_LEFT_OUT}",
-}
+COUNTED = {name: start.counts for name, start in starts.STARTS.items()}
 _Z95 = 1.959964
 
 
@@ -83,10 +69,8 @@ def evaluate(
     """
     check_computer(computer)
     check_dataset(dataset)
-    start = start or ("stream" if computer.fade else "zero")
-    if start not in COUNTED:
-        raise ValueError(f"unknown start {start!r}: choose from {', '.join(COUNTED)}")
-    dataset = shuffled(key, dataset) if start == "stream" else dataset
+    begin = starts.named(start or computer.start.name, computer.fade)
+    dataset = shuffled(key, dataset) if begin.remembers else dataset
     targets = computer.targets(dataset)
     if not len(dataset):
         raise ValueError("there are no rows to evaluate on")
@@ -94,9 +78,9 @@ def evaluate(
         raise ValueError(f"each K in top must be at least 1, unlike {min(top)}")
     if options.get("books"):
         raise ValueError("evaluate sums up whole answers: for books, use Computer.run")
-    outputs, heat, work = _measure(key, computer, dataset, trajectories, start, options)
+    outputs, heat, work = _measure(key, computer, dataset, trajectories, begin, options)
     mean = outputs.mean(axis=0)
-    result: Json = {"rows": len(dataset), "trajectories": trajectories, "start": start}
+    result: Json = {"rows": len(dataset), "trajectories": trajectories, "start": begin.name}
 
     def scores(x: np.ndarray) -> Json:
         if computer.readout is None:
@@ -115,9 +99,9 @@ def evaluate(
         result["top1_interval"] = list(wilson_interval(result["top1"], len(dataset)))
         result["confusion"] = confusion.tolist()
         result["class_names"] = list(computer.schema.class_names or ())
-    result["heat"] = _summary(heat, start)
-    result["work"] = _summary(work, start) | {"counts": COUNTED[start]}
-    if start == "stream":  # what one period borrows the next pays back, so the mean is the heat's
+    result["heat"] = summary(heat, begin)
+    result["work"] = summary(work, begin) | {"counts": begin.counts}
+    if begin.remembers:  # what one period borrows the next pays back, so the mean is the heat's
         result["work"]["standard_error"] = result["heat"]["standard_error"]
     return result
 
@@ -128,58 +112,40 @@ def shuffled(key: Key, dataset: Dataset) -> Dataset:
 
 
 def _measure(
-    key: Key, computer: Computer, dataset: Dataset, trajectories: int, start: str, options: Json
+    key: Key,
+    computer: Computer,
+    dataset: Dataset,
+    trajectories: int,
+    start: starts.Start,
+    options: Json,
 ) -> tuple[
     Float[np.ndarray, "runs rows outputs"],
     Float[np.ndarray, "runs rows"],
     Float[np.ndarray, "runs rows"],
 ]:
     """Outputs, and heat and work in kT."""
-    computer = replace(computer, fade=computer.fade or SWITCH if start == "stream" else None)
     inputs = jnp.asarray(computer.inputs(dataset.inputs))
-    physics, params = options.get("physics", computer.physics), computer.params
-    if start in ("thermal", "uncoupled") or "x0" in options:
-        options = {"x0": "thermal", **options, "save": [0.0]}
-    # What is switched for each answer: the input, or all but the units' own potential.
-    switched = jax.tree.map(jnp.zeros_like, params)._replace(input_couplings=params.input_couplings)
-    switched = switched if start == "thermal" else params
+    options = {"physics": computer.physics, "clock": computer.clock, **options}
 
     def one(key: Key) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        own = options
-        if start == "uncoupled":
-            own = options | {
-                "x0": _free_units(jax.random.fold_in(key, 3), computer, physics, len(inputs))
-            }
-        run = computer._run(key, inputs, own)
-        if isinstance(run, Driven):
-            work = run.work
-        else:
-            before = run.path[:, 0] if "x0" in own and run.path is not None else 0 * run.final
-            work = cycle_work(switched, inputs, before, run.final)
+        run, work = start.cycle(key, computer.params, inputs, **options)
         return np.array(run.final[:, -computer.outputs :]), np.asarray(run.heat), np.asarray(work)
 
     parts = map(one, trajectory_keys(key, trajectories))
     outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))
-    kT = mean_kT(physics) or 1
+    kT = mean_kT(options["physics"]) or 1
     return outputs, heats.astype(float) / kT, works.astype(float) / kT
 
 
-def _free_units(key: Key, computer: Computer, physics: Physics, rows: int) -> Batch:
-    """Positions in equilibrium with every coupling and bias off."""
-    bare = jax.tree.map(jnp.zeros_like, computer.params)
-    inputs, instant = jnp.zeros((rows, computer.schema.inputs)), Clock(*[computer.clock.dt] * 2)
-    run = simulate(key, bare, inputs, physics=physics, clock=instant, x0="thermal", save=[0.0])
-    return cast(Batch, run.path)[:, 0]
-
-
-def _summary(values: Float[np.ndarray, "runs rows"], start: str) -> Json:
+def summary(values: Float[np.ndarray, "runs rows"], start: starts.Start) -> Json:
+    """Statistics of an energy."""
     statistics = "mean", "std", "min", "median", "max"
-    summary: Json = {name: float(getattr(np, name)(values)) for name in statistics}
+    found: Json = {name: float(getattr(np, name)(values)) for name in statistics}
     samples = values.mean(axis=0) if values.shape[1] > 1 else values[:, 0]
-    if start == "stream" and len(samples) >= 100:  # neighbours in a stream share an input
+    if start.remembers and len(samples) >= 100:  # neighbours in a stream share an input
         samples = samples[: len(samples) // 10 * 10].reshape(-1, 10).mean(axis=1)
     error = float(samples.std(ddof=1) / len(samples) ** 0.5) if len(samples) > 1 else None
-    return summary | {"standard_error": error, "per_answer": float(values.sum(axis=0).mean())}
+    return found | {"standard_error": error, "per_answer": float(values.sum(axis=0).mean())}
 
 
 def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Computer:
@@ -221,7 +187,7 @@ def accuracy_over_time(
     if computer.readout:
         raise ValueError("accuracy is for classifiers, and this computer predicts numbers")
     clock = Clock(max(times), options.pop("clock", computer.clock).dt)
-    if computer.fade:
+    if computer.start.remembers:
         dataset, clock = shuffled(key, dataset), Clock(computer.clock.duration, clock.dt)
     path = np.asarray(computer.run(key, dataset.inputs, clock=clock, save=times, **options).path)
     labels = computer.targets(dataset)

@@ -92,6 +92,7 @@ def _split_computer(computer: Computer) -> tuple[Arrays, Json]:
         "framing": schema.framing,
         "own_scale": schema.own_scale,
         "softmax_scales": computer.softmax_scales,
+        "reset": computer.reset != "zero" and computer.reset,
     }
     meta |= {name: value for name, value in optional.items() if value}
     new = (
@@ -99,7 +100,8 @@ def _split_computer(computer: Computer) -> tuple[Arrays, Json]:
         or set(arrays) != set(Params._fields)
         or not all(column.is_plain for column in schema.columns or ())
     )
-    return arrays, {"format_version": max(2 if new else 1, _version_for(computer.physics)), **meta}
+    version = 3 if "reset" in meta else max(2 if new else 1, _version_for(computer.physics))
+    return arrays, {"format_version": version, **meta}
 
 
 def _version_for(physics: Physics) -> int:
@@ -138,6 +140,7 @@ def _join_computer(arrays: Arrays, meta: Json, potential: Potential) -> Computer
         training=meta.get("training") or {},
         fade=meta["stream"]["fade"] if meta.get("stream") is not None else None,
         softmax_scales=tuple(meta["softmax_scales"]) if meta.get("softmax_scales") else None,
+        reset=meta.get("reset", "zero"),
     )
 
 

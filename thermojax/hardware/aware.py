@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 from jaxtyping import PyTree
 
-from thermojax.hardware.device import Imperfections, fabricate
+from thermojax.hardware.device import Chip, Imperfections, fabricate
 from thermojax.physics.model.potential import Params, Physics
 from thermojax.plumbing.shapes import Key, Scalar
 from thermojax.training.fitting.interfaces import RunsOnChips
@@ -30,6 +30,17 @@ class DeviceAware:
         return self.objective.physics
 
     def __call__(self, key: Key, params: Params, batch: PyTree) -> tuple[Scalar, Params]:
+        chip, objective, key = self._on_a_chip(key, params)
+        actual, pull_back = jax.vjp(chip.program, params)
+        loss, grads = objective(key, actual, batch)
+        return jax.numpy.asarray(loss), pull_back(grads)[0]
+
+    def loss_and_heat(self, key: Key, params: Params, batch: PyTree) -> tuple[Scalar, Scalar]:
+        """Those of a `Pathwise` objective, on one chip."""
+        chip, objective, key = self._on_a_chip(key, params)
+        return objective.loss_and_heat(key, chip.program(params), batch)
+
+    def _on_a_chip(self, key: Key, params: Params) -> tuple[Chip, PyTree, Key]:
         making, timing, running = jax.random.split(key, 3)
         chip = fabricate(making, self.imperfections, params, self.physics)
         physics, blur = chip.jittered(timing), self.imperfections.readout_noise
@@ -39,6 +50,4 @@ class DeviceAware:
             objective = dataclasses.replace(self.objective, physics=physics)
             if blur is not None and "readout_noise" in vars(objective):
                 objective = dataclasses.replace(objective, readout_noise=blur)  # type: ignore[type-var]
-        actual, pull_back = jax.vjp(chip.program, params)
-        loss, grads = objective(running, actual, batch)
-        return jax.numpy.asarray(loss), pull_back(grads)[0]
+        return chip, objective, running

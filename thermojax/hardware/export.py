@@ -128,6 +128,8 @@ def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
     if physics.mass is not None:
         for name, value in each(mobility * np.asarray(physics.mass) / computer.clock.duration):
             yield time("inertia_time", name, value * latency)
+    if computer.reset != "zero":
+        yield "reset", "", computer.reset, "", "", ""
     if computer.fade:
         yield time("period", "", latency)
         yield from (time("fade", "", at * latency, f"{share:.9g}") for at, share in computer.fade)

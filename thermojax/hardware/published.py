@@ -71,6 +71,7 @@ def write_parameters_dat(path: files.PathLike, computer: Computer) -> None:
         raise ValueError(
             "parameters.dat holds neither stream classifiers nor sparse ones: use .npz"
         )
+    computer.start.require("zero", by="parameters.dat")
     if (
         couplings.values(computer.params.input_couplings).shape != (_PIXELS, _HIDDEN + _OUTPUTS)
         or computer.outputs != _OUTPUTS

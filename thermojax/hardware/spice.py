@@ -37,6 +37,7 @@ def export_spice(
         noise: False leaves the thermal noise out.
     """
     check_computer(computer)
+    computer.start.require("zero", "stream", by="a netlist")
     if computer.physics.potential is not None:
         raise ValueError("a netlist holds J2, J3 and J4, and cannot hold a custom potential")
     inputs = np.atleast_2d(computer.inputs(raw)).astype(float)

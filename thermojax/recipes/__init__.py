@@ -10,12 +10,15 @@ from thermojax.recipes.phases import Trained
 from thermojax.recipes.pipeline import train
 from thermojax.recipes.settings import (
     ActionRecipe,
+    ComposedRecipe,
     GeneratorRecipe,
     KernelRecipe,
     PathwiseRecipe,
     SparseRecipe,
+    Stream,
     StreamRecipe,
     TeacherRecipe,
+    Wiring,
 )
 from thermojax.recipes.teachers import train_teacher
 
@@ -23,15 +26,18 @@ __all__ = [
     "RECIPES",
     "SPECIAL_RECIPES",
     "ActionRecipe",
+    "ComposedRecipe",
     "Examples",
     "GeneratorRecipe",
     "KernelRecipe",
     "PathwiseRecipe",
     "SparseRecipe",
+    "Stream",
     "StreamRecipe",
     "TeacherRecipe",
     "Trained",
     "TrainedGenerator",
+    "Wiring",
     "default_recipe",
     "generator_recipe",
     "guide_biases",

@@ -13,7 +13,7 @@ from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
 from thermojax.physics.model.potential import Params
 from thermojax.plumbing.shapes import Key
-from thermojax.recipes.blank import Examples, prepare
+from thermojax.recipes.blank import Examples, as_chosen, prepare
 from thermojax.recipes.phases import Trained, finished, phase, steps_for
 from thermojax.recipes.reduced import Reduction
 from thermojax.recipes.settings import ActionRecipe
@@ -51,8 +51,7 @@ def train_student(
     **options: PyTree,
 ) -> Trained:
     """Gradient descent on the action of the guide paths (Eqs. 6-7). Options are as in `train`."""
-    if computer.fade:
-        raise ValueError("the action method trains from x = 0: a stream needs the pathwise method")
+    as_chosen(computer, recipe)
     inputs, targets, raw = prepare(computer, dataset)
     reduction = Reduction(computer, checkpoints)
     reduced = reduction.computer

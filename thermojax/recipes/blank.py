@@ -1,5 +1,6 @@
 """What every recipe starts from: an untrained computer, and examples in its terms."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,10 @@ from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.physics.model import topology as topologies
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.model.couplings import each_bond_once, is_sparse, listed
+from thermojax.physics.model.potential import Params, Physics, constants
 from thermojax.physics.model.rescaling import natural_scale
+from thermojax.recipes.settings import ActionRecipe, Recipe, Stream, Wiring
 
 _OUTPUT_SPREAD = 1.5  # regression outputs: well above the thermal noise, within easy reach
 
@@ -61,6 +64,44 @@ def output_count(dataset: Dataset) -> int:
 def is_blank(computer: Computer) -> bool:
     """Whether all its parameters are still zero."""
     return not any(np.any(array) for array in jax.tree.leaves(computer.params))
+
+
+def as_chosen(computer: Computer, recipe: Recipe) -> Computer:
+    """The computer with the recipe's start and wiring, or an error that says why it cannot be."""
+    if isinstance(recipe, ActionRecipe):
+        computer.start.require("zero", by="the action method, unlike the pathwise one,")
+        return computer
+    chosen = recipe.choose()
+    computer = _wired(computer, chosen.wiring) if chosen.wiring else computer
+    if not isinstance(start := chosen.start, Stream):
+        return computer if start is None else computer.starting(start)
+    if not 0 <= start.fade_end <= 1:
+        raise ValueError(f"fade_end is a fraction of the period, so cannot be {start.fade_end}")
+    clock = computer.clock if start.period is None else Clock.about(start.period, computer.clock.dt)
+    fade = computer.fade or ((0.0, 0.0), (start.fade_end, 1.0), (1.0, 1.0))
+    return replace(computer, clock=clock, fade=fade, reset="zero")
+
+
+def _wired(computer: Computer, wiring: Wiring) -> Computer:
+    """A blank computer gets a funnel, unless it has its own graph and none is to be learned."""
+    if wiring.bonds < 2 or (wiring.layer_epochs and not wiring.epochs):
+        raise ValueError(f"wiring needs 2 bonds or more, and epochs before layer_epochs: {wiring}")
+    (w, j, _), schema, blank = computer.params, computer.schema, is_blank(computer)
+    if not blank or (is_sparse(j) and not wiring.epochs):
+        w, j = jax.tree.map(np.ones_like, (w, j)) if blank else (w, j)
+        (fed, _), (pairs, _) = listed(w), listed(each_bond_once(j))
+        ends = np.r_[fed[:, 1], pairs.ravel(), len(computer.params.biases) + fed[:, 0]]
+        if (most := np.bincount(ends, minlength=1).max()) > wiring.bonds:
+            raise ValueError(
+                f"this computer keeps its graph, with up to {most} bonds a unit or input, where "
+                f"the recipe's wiring has {wiring.bonds}: start from nothing, or drop the wiring"
+            )
+        return computer
+    if wiring.epochs and any(map(np.ndim, constants(computer.physics).values())):
+        raise ValueError("learned wiring needs units that are all alike, and the physics' differ")
+    shape, layers = schema.image_shape or (schema.inputs,), (*wiring.layers, computer.outputs)
+    graph = topologies.funnel(shape, layers, bonds=wiring.bonds)
+    return replace(computer, params=topologies.zeros(graph))
 
 
 class Examples(NamedTuple):

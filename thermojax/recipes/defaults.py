@@ -1,7 +1,8 @@
-"""Settings that adapt to the data."""
+"""Settings that adapt to the data: a table of regimes, and rules for the budget and the clock."""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
@@ -22,7 +23,36 @@ from thermojax.recipes.settings import (
 )
 from thermojax.training import Augment, InputNoise
 
-_SHARP_ROWS, _KERNEL_ROWS = 500, 6000
+
+class _Regime(NamedTuple):
+    """Settings for the paper's clock and the default budget."""
+
+    most_rows: float  # of a table
+    recipe: PathwiseRecipe
+    updates: int = 1500  # the fewest; but a sharp table gets no more than three for each row
+    jitter: float = 1.0  # of a table's rows, as a share of the gaps between them
+
+
+_TABLE = PathwiseRecipe(blur=0.0, teacher_weight=1.0)
+_SMOOTH = replace(_TABLE, batch_size=64, learning_rate=0.02, teacher_temperature=0.5)
+_SHARP = replace(_TABLE, learning_rate=0.07, coupling_rate=5.0, weight_decay=0.003, scale=8.0)
+_KERNEL = replace(_SHARP, batch_size=128, teacher=KernelRecipe(), teacher_temperature=0.04)
+_REGIMES = {
+    # They would be memorised, so they are jittered widely, and a smooth network labels the copies.
+    "few rows": _Regime(499, _SMOOTH),
+    # They show where the boundaries are, and a kernel follows those more closely than a network.
+    "some rows": _Regime(KernelRecipe.most_rows, _KERNEL, 4500, 0.6),
+    # Their own labels are enough, and a kernel would take too long.
+    "many rows": _Regime(math.inf, _SHARP, 6000, 0.6),
+    # Shifts and blurred steps keep the maps smooth, so no teacher is needed.
+    "pictures": _Regime(0, PathwiseRecipe()),
+}
+
+
+def _regime_of(dataset: Dataset) -> str:
+    if len(shape := dataset.schema.image_shape or ()) == 2 and min(shape) >= 20:
+        return "pictures"
+    return next(name for name, regime in _REGIMES.items() if len(dataset) <= regime.most_rows)
 
 
 def default_recipe(
@@ -40,7 +70,7 @@ def default_recipe(
         dataset: The training data.
         method: `"pathwise"` or `"action"`.
         hidden: The computer's hidden units, which the action method's teacher must match.
-        heat_budget: For pathwise training, in kT. A low one takes smaller steps.
+        heat_budget: For pathwise training, in kT. A low one wants weaker fields.
         start: The computer to be trained, whose size and clock then count too.
         stream: Whether it is never to be reset. A `start` with a fade implies it.
     """
@@ -48,27 +78,44 @@ def default_recipe(
         raise ValueError(f"unknown method {method!r}: choose from pathwise, action")
     if method == "action":
         return _action(dataset, len(start.params.biases) - start.outputs if start else hidden)
+    if not 0 < heat_budget < math.inf:
+        raise ValueError(f"the heat budget must be positive, not {heat_budget}")
     stream, longer = stream or bool(start and start.fade), _clock_length(start)
     # A stream does far less work than a reset costs in heat, and the less the slower it is. So a
-    # small budget affords it the fields of a larger one.
-    afforded = (
-        math.sqrt(heat_budget * max(longer, 1) * 1e4) if stream and heat_budget > 0 else heat_budget
-    )
-    recipe = smooth_recipe(dataset, afforded)
-    if isinstance(recipe.augment, InputNoise) and len(dataset) >= _SHARP_ROWS:
-        recipe = _sharpened(recipe, len(dataset), recipe.augment)
+    # small budget affords it the fields of a larger one. In a quartic well they grow as heat^(3/4).
+    share = heat_budget / 10_000
+    size = min(math.sqrt(share * max(longer, 1)) if stream else share, 1) ** 0.75
+    recipe = _for_data(dataset, size)
     # A long clock needs more coarse steps, and in a short one couplings have less time to act.
     steps = round(recipe.coarse_steps * max(longer, 1) ** 0.25)
-    rate = recipe.coupling_rate / longer**0.5
+    rate = recipe.coupling_rate / (size * longer) ** 0.5
     recipe = replace(recipe, heat_budget=heat_budget, coarse_steps=steps, coupling_rate=rate)
     if not stream:
         return recipe
-    if isinstance(recipe.augment, InputNoise):  # a table gets few steps to move stiff outputs
-        recipe = replace(recipe, learning_rate=recipe.learning_rate / _field_size(afforded))
     settled = round(min(max(1 - 0.6 / longer, 0.4), 0.9), 2)
     # Against a teacher's soft labels, a larger scale would leave the outputs within the noise.
     scale = recipe.scale if recipe.teacher else 8.0 if heat_budget > 500 else 12.0
-    return replace(as_kind(StreamRecipe, recipe), fade_end=settled, scale=scale, weight_decay=0.005)
+    return as_kind(StreamRecipe, recipe, fade_end=settled, scale=scale, weight_decay=0.005)
+
+
+def _for_data(dataset: Dataset, size: float) -> PathwiseRecipe:
+    """The regime's recipe, for fields of this `size` relative to the default budget's."""
+    name, rows = _regime_of(dataset), len(dataset)
+    _, recipe, updates, jitter = _REGIMES[name]
+    if name == "pictures":
+        batch_size = min(max(2 ** round(math.log2(rows / 64)), 64), 256)
+        shifts = Augment(dataset.schema.image_shape, 1.0, 0, 0, share=0.7 * size)  # type: ignore[arg-type]
+        rate = recipe.learning_rate * (size * batch_size / 256) ** 0.5
+        recipe = replace(recipe, batch_size=batch_size, blur=size**0.5, augment=shifts)
+    else:
+        rate, gap = recipe.learning_rate, _gap(dataset)
+        if name == "few rows":
+            recipe = replace(recipe, teacher=_table_teacher(dataset, (64,), "relu"))
+        else:
+            updates, gap = min(updates, 3 * rows), min(gap, 0.5)
+        recipe = replace(recipe, augment=InputNoise(round(jitter * gap, 3)))
+    epochs = _epochs(rows, updates * recipe.batch_size, 15, 3e6)
+    return replace(recipe, epochs=epochs, learning_rate=rate)
 
 
 def _clock_length(computer: Computer | None) -> float:
@@ -79,54 +126,6 @@ def _clock_length(computer: Computer | None) -> float:
     return float(f"{computer.clock.duration / time / Clock().duration:.3g}")
 
 
-def _sharpened(recipe: PathwiseRecipe, rows: int, noise: InputNoise) -> PathwiseRecipe:
-    """With enough rows, a table's boundaries can be learned as sharp as they are."""
-    taught = rows <= _KERNEL_ROWS
-    batch_size = 128 if taught else 256
-    examples = batch_size * min(3 * rows, 4500 if taught else 6000)
-    jitter = round(0.6 * min(noise.deviation, 0.5), 3)
-    return replace(
-        recipe,
-        epochs=max(examples / rows, recipe.epochs),
-        batch_size=batch_size,
-        learning_rate=recipe.learning_rate * 1.75 * (256 / recipe.batch_size) ** 0.5,
-        coupling_rate=recipe.coupling_rate * 5 / 3,
-        weight_decay=0.003,
-        scale=8.0,
-        augment=InputNoise(jitter),
-        teacher=KernelRecipe() if taught else None,
-        teacher_temperature=0.04,
-    )
-
-
-def smooth_recipe(dataset: Dataset, heat_budget: float) -> PathwiseRecipe:
-    """The settings for pictures, and for a table with few rows."""
-    if not 0 < heat_budget < math.inf:
-        raise ValueError(f"the heat budget must be positive, not {heat_budget}")
-    rows, shape = len(dataset), dataset.schema.image_shape or ()
-    batch_size = min(max(2 ** round(math.log2(rows / 64)), 64), 256)
-    size = _field_size(heat_budget)
-    recipe = PathwiseRecipe(
-        epochs=_epochs(rows, 1500 * batch_size, 15, 3e6),
-        batch_size=batch_size,
-        learning_rate=0.04 * size * (batch_size / 256) ** 0.5,
-        coupling_rate=3 / size**0.5,
-        heat_budget=heat_budget,
-    )
-    if len(shape) != 2 or min(shape) < 20:
-        # A small table would be memorised. Learn it from a teacher that labels jittered rows.
-        teacher = _table_teacher(dataset, (64,), "relu") if rows <= 20_000 else None
-        recipe = replace(recipe, teacher=teacher, teacher_weight=1.0, teacher_temperature=0.5)
-        return replace(recipe, blur=0.0, augment=_noise(dataset))
-    shifts = Augment((shape[0], shape[1]), shift=1.0, rotation=0, stretch=0, share=0.7 * size)
-    return replace(recipe, blur=size**0.5, augment=shifts)
-
-
-def _field_size(heat_budget: float) -> float:
-    """Relative to the default budget's. Fields grow as heat^(3/4) in a quartic well."""
-    return min(heat_budget / 10_000, 1) ** 0.75
-
-
 def _action(dataset: Dataset, hidden: int) -> ActionRecipe:
     if hidden < 2:
         raise ValueError("the action method needs at least 2 hidden units for its teacher's layers")
@@ -135,10 +134,8 @@ def _action(dataset: Dataset, hidden: int) -> ActionRecipe:
     if dataset.schema.image_shape and dataset.schema.class_names:
         return ActionRecipe(TeacherRecipe(layers, _epochs(rows, 3000 * 256, 300, 1.8e7)), epochs)
     # A smooth teacher's units are much alike, and a student's would learn to copy each other.
-    coupling_rate = 0.05 if dataset.schema.class_names else 1.0
-    return ActionRecipe(
-        _table_teacher(dataset, layers, "tanh"), epochs, coupling_rate=coupling_rate
-    )
+    rate = 0.05 if dataset.schema.class_names else 1.0
+    return ActionRecipe(_table_teacher(dataset, layers, "tanh"), epochs, coupling_rate=rate)
 
 
 def generator_recipe(dataset: Dataset) -> GeneratorRecipe:
@@ -166,10 +163,10 @@ def _table_teacher(dataset: Dataset, hidden: tuple[int, ...], activation: str) -
     )
 
 
-def _noise(dataset: Dataset) -> InputNoise:
-    """Noise about as wide as the gaps between rows, and less with over 30 rows a column."""
+def _gap(dataset: Dataset) -> float:
+    """The typical gap between rows, for each column; but less with over 30 rows a column."""
     rows, columns = dataset.inputs.shape
     sample = dataset.inputs[:: math.ceil(rows / 1000)]
     distances = squareform(pdist(Preprocessing.fit(sample)(sample)))
     gap = np.median(np.where(distances > 0, distances, np.inf).min(axis=1)) / columns**0.5
-    return InputNoise(round(float(min(gap, 0.8, 0.8 * 30 * columns / rows)), 3))
+    return round(float(min(gap, 0.8, 0.8 * 30 * columns / rows)), 3)

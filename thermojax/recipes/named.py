@@ -4,15 +4,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from thermojax.data.dataset import MNIST_SHAPE
-from thermojax.hardware import Imperfections
+from thermojax.hardware import Imperfections, load_line
 from thermojax.recipes.settings import (
     ActionRecipe,
+    ComposedRecipe,
     GeneratorRecipe,
     PathwiseRecipe,
     Recipe,
     SparseRecipe,
+    Stream,
     StreamRecipe,
     TeacherRecipe,
+    Wiring,
     as_kind,
 )
 from thermojax.training import Augment
@@ -104,6 +107,20 @@ SPECIAL_RECIPES: Mapping[str, Recipe | GeneratorRecipe] = {
         coarse_steps=10,
         augment=Augment(MNIST_SHAPE, shift=1.0, rotation=8, stretch=0.07, share=0.5),
         wiring_epochs=36,
+    ),
+    "mnist-chip": ComposedRecipe(
+        epochs=1,
+        batch_size=128,
+        learning_rate=0.002,
+        coupling_rate=0.5,
+        weight_decay=0.002,
+        scale=4.0,
+        coarse_steps=80,
+        augment=_BEST.augment,
+        teacher=replace(_TEACHER, epochs=25),
+        imperfections=load_line("reference"),
+        start=Stream(period=2.0, fade_end=0.8, output_rest=0.0),
+        wiring=Wiring(epochs=36, layer_epochs=100, regrow=True),
     ),
     "mnist-generator": GeneratorRecipe(),
 }

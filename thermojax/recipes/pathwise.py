@@ -11,17 +11,15 @@ from jaxtyping import PyTree
 
 from thermojax.computer import Computer
 from thermojax.files import PathLike
-from thermojax.hardware import DeviceAware, Imperfections, fabricate
-from thermojax.physics.engine.integrators import for_long_steps
-from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import fan_in, is_sparse, values, with_values
 from thermojax.physics.model.potential import Params, onsite_slope
 from thermojax.plumbing.shapes import Key
 from thermojax.recipes.blank import Examples, is_blank
-from thermojax.recipes.budget import MOST_CORRECTIONS, Budgeted, Landing
-from thermojax.recipes.phases import Trained, cosine, finished, phase, sample_of, steps_for
-from thermojax.recipes.reduced import Reduction, began_in_format_1
-from thermojax.recipes.settings import PathwiseRecipe, SparseRecipe, StreamRecipe
+from thermojax.recipes.course import Course, as_built
+from thermojax.recipes.phases import Trained, finished
+from thermojax.recipes.reduced import Reduction
+from thermojax.recipes.resuming import began_in_format_1
+from thermojax.recipes.settings import ComposedRecipe, PathwiseRecipe, Stream
 from thermojax.recipes.wiring import learn_wiring
 from thermojax.training import (
     CrossEntropy,
@@ -31,12 +29,13 @@ from thermojax.training import (
     Pathwise,
     Teacher,
     Transform,
-    coupling_optimizer,
-    fit,
     squared_error,
 )
 from thermojax.training.fitting import masks
 from thermojax.training.fitting.optimizer import typical_length
+from thermojax.training.objectives.coarse import coarsened
+from thermojax.training.objectives.fade import better_fade
+from thermojax.training.objectives.layered import Layered
 
 
 def train_pathwise(
@@ -44,79 +43,54 @@ def train_pathwise(
     computer: Computer,
     teacher: Teacher | KernelTeacher | None,
     examples: Examples,
-    recipe: PathwiseRecipe,
+    given: PathwiseRecipe,
     *,
     checkpoints: PathLike | None = None,
     progress: bool = False,
     **options: PyTree,
 ) -> Trained:
     """See `train`."""
-    reduction = Reduction(computer, checkpoints)
+    recipe, reduction = given.choose(), Reduction(computer, checkpoints)
     reduced, (inputs, targets, dataset) = reduction.computer, reduction.examples(examples)
     starting, coarse_key, fine_key = jax.random.split(key, 3)
-    flaws = recipe.imperfections and reduction.imperfections(recipe.imperfections)
-    coarse, transform = _objective(reduced, recipe), _transform(recipe, teacher)
-    history: list[dict[str, float]] = []
-
-    def go_on(
-        params: Params, name: str, key: Key, objective: Pathwise, epochs: float, rate: float
-    ) -> Params:
-        steps = steps_for(epochs, len(inputs), recipe.batch_size)
-        optimizer = coupling_optimizer(
-            cosine(rate, steps),
-            inputs,
-            coupling_rate=recipe.coupling_rate,
-            weight_decay=recipe.weight_decay,
-            image_shape=computer.schema.image_shape,
-            blur=recipe.blur,
-        )
-        with reduction.fitting(options) as own_options:
-            result = fit(
-                key,
-                params,
-                DeviceAware(objective, flaws) if flaws else objective,
-                optimizer,
-                (inputs, targets),
-                steps=steps,
-                batch_size=recipe.batch_size,
-                transform=transform,
-                **phase(name, checkpoints, progress),
-                **own_options,
-            )
-        before = history[-1]["step"] if history else 0
-        history.extend({**report, "step": before + report["step"]} for report in result.history)
-        return result.params
-
-    def as_built(params: Params) -> Params:
-        if not flaws:
-            return params
-        levels = Imperfections(bits=flaws.bits, coupling_range=flaws.coupling_range)
-        return fabricate(key, levels, params).program(params)
+    own, data = _objective(reduced, recipe), (inputs, targets)
+    if began_in_format_1(checkpoints):
+        own = replace(own, heat_budget=recipe.heat_budget)
+        recipe = replace(recipe, heat_budget=None)
+    transform = _transform(recipe, teacher)
+    course = Course(recipe, reduction, own, data, transform, checkpoints, progress, options)
+    budget, rate = recipe.heat_budget, recipe.learning_rate
 
     if not is_blank(reduced):
         params = reduced.params
-    elif isinstance(recipe, SparseRecipe) and recipe.wiring_epochs:
-        data, shared = (inputs, targets), (transform, checkpoints, progress)
-        params = learn_wiring(starting, reduced, data, recipe, coarse.loss, *shared)
+    elif (wiring := recipe.wiring) and wiring.epochs:
+        if options.get("mask") is not None:
+            raise ValueError("a mask cannot be kept by a recipe that learns its own wiring")
+        layered = Layered.standing_for(starting, own, (*wiring.layers, reduced.outputs))
+        params = learn_wiring(starting, layered, data, wiring, budget, course.shared)
+        if wiring.layer_epochs:
+            each, schedule = (
+                jax.random.fold_in(starting, 1),
+                (wiring.layer_epochs, wiring.layer_rate),
+            )
+            params = course.train("layers", each, params, layered, *schedule)
     else:
         guess = _first_guess(starting, reduced, inputs, recipe)
         params = masks.where(masks.full_mask(guess, options.get("mask")), guess, reduced.params)
 
-    params = go_on(params, "pathwise", coarse_key, coarse, recipe.epochs, recipe.learning_rate)
+    params = course.coarsely("pathwise", coarse_key, params, recipe.epochs, rate)
+    shaping, refitting, landing = jax.random.split(jax.random.fold_in(fine_key, 1), 3)
+    if isinstance(recipe.start, Stream) and recipe.start.shape_fade:
+        price = recipe.heat_weight + (course.multiplier / budget if budget else 0)
+        priced = replace(coarsened(own, recipe.coarse_steps, params), heat_weight=price)
+        if fade := better_fade(shaping, priced, params, data, **course.shared("fade")):
+            course.own = own = replace(own, fade=fade)
+            params = course.coarsely("refit", refitting, params, recipe.epochs / 2, rate / 4)
     if recipe.fine_epochs:
-        own, rate = replace(coarse, clock=reduced.clock), recipe.learning_rate / 10
-        params = go_on(params, "fine", fine_key, own, recipe.fine_epochs, rate)
-    if recipe.heat_budget is not None and not began_in_format_1(checkpoints):
-        rows = sample_of(len(inputs), 2000)
-        landing = Landing(coarse, reduced.clock, (inputs[rows], targets[rows]), transform)
-        epochs = max(recipe.epochs / 10, 150 * recipe.batch_size / len(inputs))
-        for attempt in range(MOST_CORRECTIONS):
-            each = jax.random.fold_in(fine_key, attempt)
-            if not (aim := landing.correction(each, as_built(params), recipe.learning_rate)):
-                break
-            params = go_on(params, f"budget{attempt + 1}", each, aim.objective, epochs, aim.rate)
-    computer = replace(computer, params=reduction.restore(as_built(params)))
-    return Trained(finished(key, computer, dataset, "pathwise", recipe), history, teacher)
+        params = course.train("fine", fine_key, params, own, recipe.fine_epochs, rate / 10)
+    params = reduction.restore(as_built(course.levels, course.land(landing, params)))
+    computer = replace(computer, params=params, fade=own.fade)
+    return Trained(finished(key, computer, dataset, "pathwise", given), course.history, teacher)
 
 
 def _transform(recipe: PathwiseRecipe, teacher: Teacher | KernelTeacher | None) -> Transform | None:
@@ -134,24 +108,22 @@ def _in_turn(first: Transform, second: Transform, key: Key, batch: PyTree) -> Py
     return second(key, first(key, batch))
 
 
-def _objective(computer: Computer, recipe: PathwiseRecipe) -> Budgeted:
-    duration = computer.clock.duration
-    coarse = Clock(duration, duration / recipe.coarse_steps)
-    return Budgeted(
-        squared_error
-        if computer.readout
-        else CrossEntropy(computer.outputs, recipe.scale, recipe.margin),
+def _objective(computer: Computer, recipe: ComposedRecipe) -> Pathwise:
+    """On the computer's own clock."""
+    classes = CrossEntropy(computer.outputs, recipe.scale, recipe.margin)
+    return Pathwise(
+        squared_error if computer.readout else classes,
         computer.physics,
-        coarse if for_long_steps(computer.physics).implicit else computer.clock,
+        computer.clock,
         recipe.heat_weight,
-        recipe.heat_budget,
-        noise="gaussian" if type(recipe) is PathwiseRecipe else "fast-gaussian",
+        noise="fast-gaussian" if recipe.start or recipe.wiring else "gaussian",
         fade=computer.fade,
+        reset=computer.reset,
     )
 
 
 def _first_guess(
-    key: Key, computer: Computer, inputs: np.ndarray, recipe: PathwiseRecipe
+    key: Key, computer: Computer, inputs: np.ndarray, recipe: ComposedRecipe
 ) -> Params:
     """Small random couplings that tell the hidden units apart."""
     w, j, b = computer.params
@@ -162,7 +134,7 @@ def _first_guess(
         j = with_values(
             j, 2 * jax.random.normal(jax.random.fold_in(key, 1), values(j).shape, b.dtype)
         )
-    if isinstance(recipe, StreamRecipe) and computer.readout is None:
-        rest = jnp.where(jnp.arange(len(b)) < len(b) - computer.outputs, 0, recipe.output_rest)
+    if isinstance(start := recipe.start, Stream) and computer.readout is None:
+        rest = jnp.where(jnp.arange(len(b)) < len(b) - computer.outputs, 0, start.output_rest)
         b = -onsite_slope(computer.physics, rest.astype(b.dtype)).astype(b.dtype)
     return Params(with_values(w, noise), j, b)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import PyTree
@@ -16,17 +15,7 @@ from thermojax.physics.engine.faults import DivergenceError
 from thermojax.physics.model.potential import Params, check_range
 from thermojax.physics.model.rescaling import Scale, natural_scale
 from thermojax.recipes.blank import Examples
-from thermojax.training.fitting.checkpoint import version_of
-
-
-def began_in_format_1(checkpoints: PathLike | None) -> bool:
-    """Whether a run is being resumed from format 1 checkpoints, and must end as it began."""
-    paths = (
-        []
-        if checkpoints is None
-        else [Path(checkpoints) / f"{name}.npz" for name in ("teacher", "student", "pathwise")]
-    )
-    return any(path.exists() and version_of(path) == 1 for path in paths)
+from thermojax.recipes.resuming import began_in_format_1
 
 
 class Reduction:
@@ -39,7 +28,7 @@ class Reduction:
         down, readout = self._up.inverse(), computer.readout
         self.computer = replace(
             computer,
-            params=down.params(computer.params),
+            params=self.reduce(computer.params),
             physics=down.physics(computer.physics),
             clock=down.clock(computer.clock),
             readout=readout
@@ -60,6 +49,9 @@ class Reduction:
             readout_noise=flaws.readout_noise and flaws.readout_noise / length,
             coupling_range=limits and (limits[0] / force, limits[1] / force * length),
         )
+
+    def reduce(self, params: Params) -> Params:
+        return self._up.inverse().params(params)
 
     def restore(self, params: Params) -> Params:
         return self._up.params(params)

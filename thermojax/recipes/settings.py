@@ -1,7 +1,7 @@
 """Every setting of a training run."""
 
 from dataclasses import dataclass, fields
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from thermojax.hardware.device import Imperfections
 from thermojax.training.teachers.augment import Augment, InputNoise
@@ -74,6 +74,47 @@ class ActionRecipe:
 
 
 @dataclass(frozen=True)
+class Stream:
+    """The start of a computer that is never reset. Its heat is the work on its units.
+
+    Attributes:
+        period: The time for each answer. By default, the duration of the computer's clock.
+        fade_end: The fraction of the period over which one input fades into the next.
+        output_rest: Where biases first hold a classifier's outputs, in thermal lengths. A constant
+            bias costs no work, and far from zero a unit is stiffer, and so quieter and quicker.
+        shape_fade: Whether training then bends that fade, and keeps the new one if it is better.
+    """
+
+    period: float | None = None
+    fade_end: float = 0.4
+    output_rest: float = 4.0
+    shape_fade: bool = False
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Sparse layers, in which every unit has few bonds.
+
+    Attributes:
+        layers: The sizes of the hidden layers.
+        bonds: The most that any unit or input has.
+        epochs: Passes that first choose the bonds of an untrained computer, by pruning dense
+            layers. With none, it keeps the random bonds of a `topology.funnel`.
+        layer_epochs: Further passes on the chosen bonds, layer by layer. They are far cheaper
+            than passes through the simulation.
+        layer_rate: Their learning rate.
+        regrow: Whether a unit that pruning leaves short of bonds to the layer before gets new ones.
+    """
+
+    layers: tuple[int, ...] = (600, 160)
+    bonds: int = 16
+    epochs: float = 0
+    layer_epochs: float = 0
+    layer_rate: float = 0.03
+    regrow: bool = False
+
+
+@dataclass(frozen=True)
 class PathwiseRecipe:
     """Training through the simulation.
 
@@ -87,7 +128,8 @@ class PathwiseRecipe:
         scale: As in `CrossEntropy`.
         margin: As in `CrossEntropy`.
         heat_weight: As in `Pathwise`.
-        heat_budget: As in `Pathwise`. If it binds, the computer ends within a tenth under it.
+        heat_budget: The mean heat to stay under, in kT. If it binds, the computer ends within a
+            tenth under it.
         coarse_steps: Semi-implicit steps per trajectory.
         fine_epochs: Further passes, at a tenth of the learning rate, on the computer's own clock.
         augment: Distortions of the training inputs.
@@ -115,37 +157,58 @@ class PathwiseRecipe:
     teacher_temperature: float = 2.0
     imperfections: Imperfections | None = None
 
+    def choose(self, **changes: Any) -> "ComposedRecipe":
+        """The same recipe with these changes, which may include a `start` and a `wiring`.
+
+        >>> SparseRecipe(bonds=8).choose(start=Stream(period=2.0), heat_budget=500.0).wiring.bonds
+        8
+        """
+        changes = self._choices() | changes
+        changes |= {"start": Stream()} if changes.get("start") == "stream" else {}
+        return as_kind(ComposedRecipe, self, **changes)
+
+    def _choices(self) -> dict[str, Any]:
+        return {}
+
+
+@dataclass(frozen=True)
+class ComposedRecipe(PathwiseRecipe):
+    """Pathwise training with every choice, each independent of the others and of the settings.
+
+    Attributes:
+        start: `"zero"`, `"uncoupled"`, or a `Stream`. By default the computer keeps its own.
+        wiring: By default it keeps its own graph, and a new one has all its units coupled.
+    """
+
+    start: str | Stream | None = None
+    wiring: Wiring | None = None
+
+    def _choices(self) -> dict[str, Any]:
+        return {"start": self.start, "wiring": self.wiring}
+
 
 @dataclass(frozen=True)
 class StreamRecipe(PathwiseRecipe):
-    """Pathwise training of a computer that is never reset. Its `heat_budget` is all the work.
+    """Short for `choose(start=Stream(period, fade_end, output_rest))`."""
 
-    Attributes:
-        period: The time for each answer. By default, the duration of the computer's clock.
-        fade_end: The fraction of the period over which one input fades into the next.
-        output_rest: Where biases first hold a classifier's outputs, in thermal lengths. A constant
-            bias costs no work, and far from zero a unit is stiffer, and so quieter and quicker.
-    """
+    period: float | None = Stream.period
+    fade_end: float = Stream.fade_end
+    output_rest: float = Stream.output_rest
 
-    period: float | None = None
-    fade_end: float = 0.4
-    output_rest: float = 4.0
+    def _choices(self) -> dict[str, Any]:
+        return {"start": Stream(self.period, self.fade_end, self.output_rest)}
 
 
 @dataclass(frozen=True)
 class SparseRecipe(PathwiseRecipe):
-    """Pathwise training of sparse layers, in which every unit has few bonds.
+    """Short for `choose(wiring=Wiring(layers, bonds, wiring_epochs))`."""
 
-    Attributes:
-        layers: The sizes of the hidden layers.
-        bonds: The most that any unit or input has.
-        wiring_epochs: Passes that first choose the bonds of an untrained computer, by pruning
-            dense layers. With none, it keeps the random bonds of a `topology.funnel`.
-    """
+    layers: tuple[int, ...] = Wiring.layers
+    bonds: int = Wiring.bonds
+    wiring_epochs: float = Wiring.epochs
 
-    layers: tuple[int, ...] = (600, 160)
-    bonds: int = 16
-    wiring_epochs: float = 0
+    def _choices(self) -> dict[str, Any]:
+        return {"wiring": Wiring(self.layers, self.bonds, self.wiring_epochs)}
 
 
 @dataclass(frozen=True)
@@ -181,6 +244,8 @@ Recipe = ActionRecipe | PathwiseRecipe
 Kind = TypeVar("Kind", bound=PathwiseRecipe)
 
 
-def as_kind(kind: type[Kind], recipe: PathwiseRecipe) -> Kind:
-    """A `StreamRecipe` or a `SparseRecipe` with the settings that all pathwise recipes share."""
-    return kind(**{each.name: getattr(recipe, each.name) for each in fields(PathwiseRecipe)})
+def as_kind(kind: type[Kind], recipe: PathwiseRecipe, **changes: Any) -> Kind:
+    """A recipe of this `kind`, with the settings that all pathwise recipes share."""
+    return kind(
+        **{each.name: getattr(recipe, each.name) for each in fields(PathwiseRecipe)} | changes
+    )

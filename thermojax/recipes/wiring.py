@@ -6,8 +6,9 @@ them, until no unit or input has more than its share.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import jax
@@ -15,18 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, PyTree
 
-from thermojax.computer import Computer
-from thermojax.files import PathLike
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.potential import Params
-from thermojax.plumbing.shapes import Inputs, Key, Scalar
-from thermojax.plumbing.trees import STATIC
-from thermojax.recipes.phases import cosine, phase, steps_for
-from thermojax.recipes.settings import SparseRecipe
-from thermojax.training import Transform, fit
-from thermojax.training.objectives.response import Response
+from thermojax.plumbing.shapes import Key
+from thermojax.recipes.phases import cosine, steps_for
+from thermojax.recipes.settings import Wiring
+from thermojax.training import fit
+from thermojax.training.fitting.budget import Budgeted
+from thermojax.training.objectives.layered import Layered, Link
 
 Layers = list[tuple[Array, Array]]  # weights and offsets, in units of each layer's gain
 
@@ -37,77 +36,70 @@ _RATE = 0.012
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _LayerByLayer:
-    """The objective for `Layers`. Bonds pull both ways, so a second pass adds the pull back."""
+class _Dense(Layered):
+    """The objective for `Layers`, whose offsets are those of inputs with this `mean`."""
 
-    response: Response
-    mean: Float[Array, " inputs"]
-    loss: Callable[[PyTree, PyTree], Array] = field(metadata=STATIC)
+    mean: PyTree = None
 
-    def __call__(self, key: Key, layers: Layers, batch: PyTree) -> tuple[Scalar, Layers]:
-        return jax.value_and_grad(self._value)(layers, key, *batch)
+    def forces(self, params: PyTree, inputs: Array) -> tuple[Array, Sequence[Link]]:
+        def felt(weights: Array, offsets: Array, x: Array, gain: float = _GAIN) -> Array:
+            return gain * (weights.T @ x + offsets[:, None])
 
-    def _value(self, layers: Layers, key: Key, inputs: Inputs, targets: PyTree) -> Scalar:
-        (feeds, offsets), *later = layers
-        forces = [_FIRST_GAIN * ((inputs - self.mean) @ feeds + offsets)]
-        for weights, offsets in later:
-            forces.append(_GAIN * (self.response.mean(forces[-1]) @ weights + offsets))
-        x = None
-        for i, each in enumerate(jax.random.split(key, len(layers))):
-            force = forces[0] if x is None else _GAIN * (x @ layers[i][0] + layers[i][1])
-            if i < len(later):
-                force += _GAIN * self.response.mean(forces[i + 1]) @ later[i][0].T
-            x = self.response.draw(each, force)
-        return self.loss(x, targets)
+        (feeds, offsets), *later = params
+        links = [(partial(felt, w, b), partial(felt, w.T, 0 * w[:, 0])) for w, b in later]
+        return felt(feeds, offsets, (inputs - self.mean).T, _FIRST_GAIN), links
 
 
 def learn_wiring(
     key: Key,
-    computer: Computer,
+    layered: Layered,
     data: tuple[np.ndarray, np.ndarray],
-    recipe: SparseRecipe,
-    loss: Callable[[PyTree, PyTree], Array],
-    transform: Transform | None,
-    checkpoints: PathLike | None,
-    progress: bool,
+    wiring: Wiring,
+    budget: float | None,
+    options: Callable[[str], PyTree],
 ) -> Params:
-    """Sparse parameters for a computer in reduced units, close to where training will end."""
-    inputs, sizes = data[0], (data[0].shape[1], *recipe.layers, computer.outputs)
+    """Sparse parameters in reduced units. `options` gives each phase's, for `fit`."""
+    inputs, sizes = data[0], (data[0].shape[1], *layered.sizes)
     mean, spread = inputs.mean(axis=0), inputs.std(axis=0)
-    objective = _LayerByLayer(
-        Response.measure(key, computer.physics, computer.clock), jnp.asarray(mean), loss
-    )
+    dense: PyTree = _Dense(**vars(replace(layered, sweeps=1)), mean=jnp.asarray(mean))
     layers = [
         (0.3 * jax.random.normal(each, (a, b), inputs.dtype) / a**0.5, jnp.zeros(b, inputs.dtype))
         for each, (a, b) in zip(jax.random.split(key, len(sizes) - 1), pairwise(sizes), strict=True)
     ]
-    steps = steps_for(recipe.wiring_epochs / 2, len(inputs), recipe.batch_size)
+    steps = steps_for(wiring.epochs / 2, len(inputs), options("")["batch_size"])
     steady = optax.adamw(_RATE / 2, weight_decay=0.05)
+    short = math.ceil(steps / (len(_SURPLUS) - 1))
+    if wiring.layer_epochs:  # they will do the last round's work, and faster
+        steps = short = math.ceil(2 * steps / len(_SURPLUS))
+    if budget is not None:
+        dense = Budgeted(dense, budget, steps)
     for number, surplus in enumerate(_SURPLUS):
         importance = [np.abs(layers[0][0]) * spread[:, None], *(np.abs(w) for w, _ in layers[1:])]
-        masks = _strongest(importance, recipe.bonds, surplus)
+        masks = _strongest(importance, wiring, surplus)
         last = surplus == 1
-        layers = fit(
+        layers, history = fit(
             jax.random.fold_in(key, number),
             [(w * mask, b) for (w, b), mask in zip(layers, masks, strict=True)],
-            objective,
+            dense,
             optax.adamw(cosine(_RATE, steps), weight_decay=0.01) if last else steady,
             data,
-            steps=steps if last else math.ceil(steps / (len(_SURPLUS) - 1)),
-            batch_size=recipe.batch_size,
-            transform=transform,
+            steps=steps if last else short,
             mask=[(mask, True) for mask in masks],
-            report_every=math.ceil(steps / (len(_SURPLUS) - 1)),
-            **phase(f"wiring{number}", checkpoints, progress),
-        ).params
+            report_every=short,
+            **options(f"wiring{number}"),
+        )
+        if "multiplier" in history[-1]:
+            dense = replace(dense, multiplier=history[-1]["multiplier"])
     return _as_params(layers, masks, mean)
 
 
 def _strongest(
-    importance: list[np.ndarray], bonds: int, surplus: float
+    importance: list[np.ndarray], wiring: Wiring, surplus: float
 ) -> list[Bool[np.ndarray, "_ _"]]:
     """The bonds to keep, from the outputs back. A layer takes what the later one has left it."""
-    masks, free = [], np.full(importance[-1].shape[1], bonds * surplus)
+    bonds, masks = wiring.bonds, []
+    whole = surplus // 1 if wiring.regrow and surplus < 3 else surplus  # as the sources' share is
+    free = np.full(importance[-1].shape[1], bonds * whole)
     for depth, strengths in reversed(list(enumerate(importance))):
         sources = len(strengths)
         share = (
@@ -116,9 +108,8 @@ def _strongest(
             else bonds
         )
         spare, mask = np.full(sources, share * surplus), np.zeros(strengths.shape, bool)
-        for flat in np.argsort(-strengths, axis=None, kind="stable")[
-            : np.count_nonzero(strengths)
-        ].tolist():
+        candidates = None if wiring.regrow and depth else np.count_nonzero(strengths)
+        for flat in np.argsort(-strengths, axis=None, kind="stable")[:candidates].tolist():
             i, j = divmod(flat, strengths.shape[1])
             if spare[i] >= 1 and free[j] >= 1:
                 mask[i, j], spare[i], free[j] = True, spare[i] - 1, free[j] - 1

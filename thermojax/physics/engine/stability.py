@@ -90,6 +90,15 @@ def keep_bounded(params: Params, physics: Physics) -> Params:
     return params._replace(couplings=shrunk)
 
 
+@jax.jit
+def fastest_coupled_rate(params: Params, physics: Physics) -> Scalar:
+    """The largest eigenvalue of μJ. A step that is explicit in J must be under 2 over this."""
+    units, springs = len(params.biases), Physics(j2=0.5 / physics.mobility, j4=0.0)
+    return _strain(
+        jax.tree.map(jnp.negative, symmetric(params.couplings, units)), springs, units, 0
+    )
+
+
 def may_lose_floor(physics: Physics) -> bool:
     """Whether `broken_rules` needs to look for the `floor`, as far as can be seen."""
     return bool(physics.potential) or not is_concrete(physics.j4) or has_linear_units(physics)

@@ -94,7 +94,7 @@ def stream(  # type: ignore[misc]
         u = (1 − share)·u_previous + share·u_new
 
     The rows form a ring: the last comes before the first. So the stream is steady, the energy
-    that the units borrow is all paid back, and the mean `work` is all the work for an answer.
+    that the units borrow is all paid back, and the mean `work` is the units' cost of an answer.
 
     - `inputs` is `(rows, inputs)`, in the order in which they arrive.
     - `fade` is points `[fraction of the period, share of the new input]` from `[0, 0]` to `[1, 1]`,

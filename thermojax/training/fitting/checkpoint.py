@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from thermojax import files
 from thermojax.physics.model.couplings import is_sparse, to_arrays
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TOLERANCE = 1e-5  # so that rounding on another machine does not make another run
 
 
@@ -24,10 +24,11 @@ class State(NamedTuple):
     average: PyTree
     step: int
     history: list[dict[str, float]]
+    dual: PyTree = None  # of a heat budget. Only this needs format 3
 
     @property
-    def trees(self) -> tuple[PyTree, PyTree, PyTree]:
-        return self.params, self.optimizer, self.average
+    def trees(self) -> tuple[PyTree, PyTree, PyTree, PyTree]:
+        return self.params, self.optimizer, self.average, self.dual
 
 
 class Checkpoint:
@@ -42,7 +43,7 @@ class Checkpoint:
         self, path: files.PathLike, settings: list[float], parts: Mapping[str, PyTree]
     ) -> None:
         self._path, self._settings, self._parts = Path(path), settings, parts
-        self._version = version_of(self._path) if self._path.exists() else FORMAT_VERSION
+        self._version = version_of(self._path) if self._path.exists() else 2
         self._identity: files.Json = (
             {"sketches": {name: _sketches(tree) for name, tree in parts.items()}}
             if self._version > 1
@@ -52,7 +53,7 @@ class Checkpoint:
     def save(self, state: State) -> None:
         if jax.process_index() == 0:
             meta = {
-                "format_version": self._version,
+                "format_version": self._version if state.dual is None else 3,
                 "settings": self._settings,
                 **self._identity,
                 "step": state.step,
@@ -68,6 +69,8 @@ class Checkpoint:
         arrays, meta = files.read_versioned(self._path, "checkpoint", FORMAT_VERSION)
         leaves, structure = jax.tree.flatten(fresh.trees)
         saved = [arrays.get(str(i)) for i in range(len(arrays))]
+        if self._version == 2:  # its budget had a penalty, from which a multiplier takes over
+            saved += map(_stored, jax.tree.leaves(fresh.dual))
         differences = self._differences(meta)
         if list(map(np.shape, saved)) != [_stored(leaf).shape for leaf in leaves]:  # type: ignore[arg-type]
             differences.append("optimiser")
@@ -77,9 +80,10 @@ class Checkpoint:
                 f"or settings (it differs in: {', '.join(differences)}). Restore those, or choose "
                 "another path"
             )
-        params, optimizer, average = jax.tree.unflatten(structure, map(_restored, saved, leaves))  # type: ignore[arg-type]
+        restored = map(_restored, saved, leaves)  # type: ignore[arg-type]
+        params, optimizer, average, dual = jax.tree.unflatten(structure, restored)
         history = [{k: float(v) for k, v in row.items()} for row in meta["history"]]
-        return State(params, optimizer, average, meta["step"], history)
+        return State(params, optimizer, average, meta["step"], history, dual)
 
     def _differences(self, meta: files.Json) -> list[str]:
         found = [] if meta.get("settings") == self._settings else ["key, length or batch size"]

@@ -21,6 +21,7 @@ from thermojax.physics.model.potential import Params, constants
 from thermojax.plumbing.shapes import Key, Number
 from thermojax.training.fitting import online, step
 from thermojax.training.fitting.batches import Order
+from thermojax.training.fitting.budget import Budgeted
 from thermojax.training.fitting.checkpoint import Checkpoint, State
 from thermojax.training.fitting.interfaces import HasPhysics, MayBeUntraceable, Objective, Transform
 from thermojax.training.fitting.masks import full_mask
@@ -42,7 +43,7 @@ class Fit(NamedTuple):
 def fit(
     key: Key,
     params: PyTree,
-    objective: Objective,
+    objective: Objective | Budgeted,
     optimizer: optax.GradientTransformation,
     data: PyTree,
     *,
@@ -106,7 +107,8 @@ def fit(
 
     problem = problem._replace(data=jax.tree.map(_padded, problem.data))
 
-    state, store = State(trained, optimizer_state, params, 0, []), None
+    dual = objective.first_dual() if isinstance(objective, Budgeted) else None
+    state, store = State(trained, optimizer_state, params, 0, [], dual), None
     if checkpoint is not None:
         parts = {"start": params, "data": data, "mask": problem.mask}
         parts["balance"] = None if balance is None else np.unique(balance, return_inverse=True)[1]
@@ -127,9 +129,8 @@ def fit(
             rows = order.take(done * batch_size, every * batch_size).reshape(every, batch_size)
             if rates is None:
                 rows = np.pad(rows, ((0, -every % 64), (0, 0)))  # so runs share a compiled program
-                now = advance(
-                    key, done, count, rows, state.params, state.optimizer, problem, update, mesh
-                )
+                now = step.Progress(state.params, state.optimizer, None, state.dual)
+                now = advance(key, done, count, rows, now, problem, update, mesh)
             else:
                 now = online.advance(count, rows, state.params, problem, rates)
                 now = now._replace(optimizer_state=state.optimizer)
@@ -137,13 +138,14 @@ def fit(
             params = step.to_evaluate(now.params, now.optimizer_state, problem.mask)
             _check_finite(params, losses, state, problem.mask)
             report = {"loss": losses.mean(dtype=np.float64), **(monitor(params) if monitor else {})}
+            report |= now.dual.report() if now.dual else {}
             history = [*state.history, {"step": float(done + count)}]
             history[-1].update({name: float(value) for name, value in report.items()})
             averaged = sum(row["step"] > (1 - average) * steps for row in history)
             mean = params
             if averaged > 1:
                 mean = jax.tree.map(lambda m, p, n=averaged: m + (p - m) / n, state.average, params)
-            state = State(now.params, now.optimizer_state, mean, done + count, history)
+            state = State(now.params, now.optimizer_state, mean, done + count, history, now.dual)
             if store:
                 store.save(state)
             bar.set_postfix({name: f"{value:.4g}" for name, value in report.items()}, refresh=False)
@@ -152,7 +154,7 @@ def fit(
 
 
 def _checked_problem(
-    params: PyTree, objective: Objective, transform: Transform | None, data: PyTree, mask: PyTree
+    params: PyTree, objective: PyTree, transform: Transform | None, data: PyTree, mask: PyTree
 ) -> step.Problem:
     """Check the arguments and turn them into pytrees of arrays."""
     data = jax.tree.map(jnp.asarray, data)

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Int, PyTree
 
 from thermojax.physics.engine import stability
 from thermojax.physics.model.potential import Physics
@@ -19,6 +19,7 @@ from thermojax.plumbing.parallel import constrain, leave_sharding_to_compiler
 from thermojax.plumbing.shapes import Key, Number, Scalar
 from thermojax.plumbing.trees import STATIC
 from thermojax.training.fitting import masks
+from thermojax.training.fitting.budget import Budgeted, Dual
 from thermojax.training.fitting.interfaces import Objective, Transform
 
 Rows = Int[Array | np.ndarray, "steps batch"]
@@ -27,7 +28,7 @@ Rows = Int[Array | np.ndarray, "steps batch"]
 class Problem(NamedTuple):
     """The parts of a run that go into the compiled program as arguments."""
 
-    objective: Objective
+    objective: Objective | Budgeted
     transform: Transform | None
     data: PyTree
     mask: PyTree
@@ -39,7 +40,8 @@ class Progress(NamedTuple):
 
     params: PyTree
     optimizer_state: PyTree
-    losses: Float[Array, " steps"]
+    losses: PyTree
+    dual: PyTree = None
 
 
 @jax.tree_util.register_dataclass
@@ -85,13 +87,14 @@ def to_evaluate(params: PyTree, state: PyTree, mask: PyTree) -> PyTree:
 
 def _update(
     keys: Array,
+    number: int | Array,
     rows: Int[Array | np.ndarray, " batch"],
-    params: PyTree,
-    state: PyTree,
+    now: Progress,
     problem: Problem,
     optimizer: Update,
     mesh: Mesh | None,
-) -> tuple[PyTree, PyTree, Number]:
+) -> tuple[PyTree, PyTree, Number, Dual | None]:
+    params, state, dual, objective = now.params, now.optimizer_state, now.dual, problem.objective
     batch = constrain(jax.tree.map(lambda array: array[rows], problem.data), mesh, split=True)
     if problem.transform is not None:
         batch = problem.transform(keys[0], batch)
@@ -100,17 +103,21 @@ def _update(
     def masked(changes: PyTree) -> PyTree:
         return masks.where(problem.mask, changes, optax.tree.zeros_like(changes))
 
-    def loss_and_gradient(point: PyTree) -> tuple[Number, PyTree]:
-        loss, gradient = problem.objective(keys[1], point, batch)
-        return loss, masked(gradient)
+    def evaluate(point: PyTree) -> tuple[Number, PyTree, PyTree]:
+        """The loss, the gradient, and the heat if it has a budget."""
+        if isinstance(objective, Budgeted):
+            loss, gradient, heat = objective.loss_and_gradient(keys[1], point, batch, dual)
+            return loss, masked(gradient), heat
+        value, gradient = objective(keys[1], point, batch)
+        return value, masked(gradient), None
 
     @jax.custom_jvp
     def loss_at(point: PyTree) -> Number:  # for line searches: the same batch and noise
-        return loss_and_gradient(point)[0]
+        return evaluate(point)[0]
 
     @loss_at.defjvp
     def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Number, Scalar]:
-        loss, gradient = loss_and_gradient(primals[0])
+        loss, gradient, _ = evaluate(primals[0])
         return loss, optax.tree.vdot(gradient, tangents[0]).astype(jnp.result_type(loss))
 
     def moved(old: PyTree, updates: PyTree) -> PyTree:
@@ -119,14 +126,17 @@ def _update(
             new = masks.where(problem.mask, stability.keep_bounded(new, problem.linear), old)
         return new
 
-    loss, gradient = loss_and_gradient(params.fast if lookahead else params)
+    point = params.fast if lookahead else params
+    loss, gradient, heat = evaluate(point)
+    if isinstance(objective, Budgeted):
+        dual = objective.steer(keys[1], point, dual, heat, number)
     extras = {"value": loss, "grad": gradient, "free": problem.mask}
     updates, new_state = optimizer(
         gradient, state, params, value_fn=lambda point, free=None: loss_at(point), **extras
     )
     new = type(params)(*map(moved, params, updates)) if lookahead else moved(params, updates)
     new_state = jax.tree.map(_same_type, new_state, state)
-    return constrain((new, new_state, loss), mesh, split=False)
+    return constrain((new, new_state, loss, dual), mesh, split=False)
 
 
 def _same_type(new: Array, old: Array) -> Array:
@@ -145,25 +155,24 @@ def advance(
     first: int | Array,
     count: int | Array,
     rows: Rows,
-    params: PyTree,
-    state: PyTree,
+    start: Progress,
     problem: Problem,
     optimizer: Update,
     mesh: Mesh | None,
 ) -> Progress:
     """Take `count` steps. The count is a run-time value, so a short last leg is no new program."""
 
-    def run(keys: Array, count: Array, rows: Rows, start: Progress, problem: Problem) -> Progress:
+    def run(keys: Array, span: PyTree, rows: Rows, start: Progress, problem: Problem) -> Progress:
         def body(i: Array, now: Progress) -> Progress:
-            params, state, loss = _update(
-                keys[i], rows[i], now.params, now.optimizer_state, problem, optimizer, mesh
+            params, state, loss, dual = _update(
+                keys[i], span[0] + i, rows[i], now, problem, optimizer, mesh
             )
-            return Progress(params, state, now.losses.at[i].set(loss))
+            return Progress(params, state, now.losses.at[i].set(loss), dual)
 
-        return constrain(jax.lax.fori_loop(0, count, body, start), mesh, split=False)
+        return constrain(jax.lax.fori_loop(0, span[1], body, start), mesh, split=False)
 
-    keys, start = _step_keys(key, first, len(rows)), Progress(params, state, jnp.zeros(len(rows)))
-    return leave_sharding_to_compiler(run, keys, count, rows, start, problem)
+    keys, start = _step_keys(key, first, len(rows)), start._replace(losses=jnp.zeros(len(rows)))
+    return leave_sharding_to_compiler(run, keys, (first, count), rows, start, problem)
 
 
 def advance_in_python(
@@ -171,15 +180,15 @@ def advance_in_python(
     first: int,
     count: int,
     rows: Rows,
-    params: PyTree,
-    state: PyTree,
+    now: Progress,
     problem: Problem,
     optimizer: Update,
     mesh: Mesh | None,
 ) -> Progress:
     """`advance` for an objective that JAX cannot trace."""
     losses = []
-    for keys, batch in zip(_step_keys(key, first, count), rows, strict=False):
-        params, state, loss = _update(keys, batch, params, state, problem, optimizer, mesh)
+    for i, keys in enumerate(_step_keys(key, first, count)):
+        params, state, loss, dual = _update(keys, first + i, rows[i], now, problem, optimizer, mesh)
+        now = Progress(params, state, now.losses, dual)
         losses.append(loss)
-    return Progress(params, state, jnp.asarray(losses))
+    return now._replace(losses=jnp.asarray(losses))

@@ -8,18 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from thermojax import starts
 from thermojax.physics.engine.books import Run
 from thermojax.physics.engine.integrators import Integrator, for_long_steps
 from thermojax.physics.engine.plan import Plan
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics, in_kT
-from thermojax.physics.running.simulate import simulate_by, with_readout_noise
-from thermojax.physics.running.stream import Fade, Ring, checked_fade, stream_by
+from thermojax.physics.running.simulate import with_readout_noise
+from thermojax.physics.running.stream import Fade, checked_fade
 from thermojax.plumbing.shapes import Inputs, Key, Number, Scalar
 from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.action import with_physics
-
-_STREAM_LANE = 4  # rows of a batch in a row, after one period of warm-up
 
 
 @jax.tree_util.register_dataclass
@@ -40,8 +39,9 @@ class Pathwise:
             the units' own default if they have inertia.
         noise: As in `simulate`.
         save: As in `simulate`, with times as a tuple: what `loss` finds in `run.path`.
-        fade: If given, the batch runs as a `stream`, where the mean heat is all the work.
+        fade: If given, the batch runs as a `stream`, where the mean heat is the work on the units.
         design_kT: The kT that heat is counted in, so that a hot chip is not cheaper.
+        reset: Without a fade, where each run begins, as in `Computer`.
     """
 
     loss: Callable[[Run, PyTree], Array] = field(metadata=STATIC)
@@ -55,19 +55,24 @@ class Pathwise:
     save: str | tuple[float, ...] = field(default="final", metadata=STATIC)
     fade: Fade | None = field(default=None, metadata=STATIC)
     design_kT: Number | None = None
+    reset: str = field(default="zero", metadata=STATIC)
 
     def __post_init__(self) -> None:
         if self.fade is not None:
             object.__setattr__(self, "fade", checked_fade(self.fade))
 
     def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, PyTree]:
-        return jax.value_and_grad(self._value)(params, key, *batch)
+        return jax.value_and_grad(self._value)(params, key, batch)
 
     def on_chip(self, physics: Physics, readout_noise: Number | None) -> "Pathwise":
         """See `RunsOnChips`."""
         design = self.physics.kT if self.design_kT is None else self.design_kT
         blur = self.readout_noise if readout_noise is None else readout_noise
         return replace(self, physics=physics, readout_noise=blur, design_kT=design)  # type: ignore[arg-type]
+
+    @property
+    def start(self) -> starts.Start:
+        return starts.of(self.reset, self.fade)
 
     def run(self, key: Key, params: Params, inputs: Inputs, physics: Physics) -> Run:
         """The run that the loss is taken of, before any read-out noise."""
@@ -76,11 +81,7 @@ class Pathwise:
         plan = replace(
             Plan.of(physics, self.clock, self.save, scheme, self.noise), check_floor=False
         )
-        if self.fade is None:
-            return simulate_by(plan, key, params, inputs, physics)
-        lanes = max(len(inputs) // _STREAM_LANE, 1)
-        run = stream_by(plan, Ring(self.fade, lanes, 1, doubt=False), key, params, inputs, physics)
-        return Run(run.final, run.heat, run.path)
+        return self.start.rehearse(plan, key, params, inputs, physics)
 
     def mean_heat(self, run: Run) -> Scalar:
         """In the kT that the computer was designed for."""
@@ -92,10 +93,14 @@ class Pathwise:
         excess = jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
         return jnp.maximum(jnp.abs(loss), 1) * excess
 
-    def _value(self, learned: PyTree, key: Key, inputs: Inputs, targets: PyTree) -> Scalar:
-        params, physics = with_physics(learned, self.physics)
+    def loss_and_heat(self, key: Key, learned: PyTree, batch: PyTree) -> tuple[Scalar, Scalar]:
+        """The loss with its `heat_weight`, and the mean heat."""
+        (params, physics), (inputs, targets) = with_physics(learned, self.physics), batch
         run = self.run(key, params, inputs, physics)
         run = with_readout_noise(jax.random.fold_in(key, 1), run, self.readout_noise)
         heat = self.mean_heat(run)
-        value = self.loss(run, targets) + self.heat_weight * heat
+        return self.loss(run, targets) + self.heat_weight * heat, heat
+
+    def _value(self, learned: PyTree, key: Key, batch: PyTree) -> Scalar:
+        value, heat = self.loss_and_heat(key, learned, batch)
         return value if self.heat_budget is None else value + self.penalty(value, heat)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
+from scipy.integrate import cumulative_trapezoid
 
 from thermojax.physics.engine.noise import counted_normal, threefry
 from thermojax.physics.model.clock import Clock
@@ -27,6 +28,7 @@ class Response(NamedTuple):
 
     mean_over_force: Float[Array, " _"]  # polynomials in `_softness`
     deviation: Float[Array, " _"]
+    drag_over_mean: Float[Array, " _"]
 
     @classmethod
     def measure(cls, key: Key, physics: Physics, clock: Clock) -> "Response":
@@ -37,10 +39,17 @@ class Response(NamedTuple):
         powers = np.vander(np.asarray(_softness(forces), float), 7)
         mean = np.linalg.lstsq(powers * forces[:, None], np.asarray(x.mean(0), float))[0]
         deviation = np.linalg.lstsq(powers[:, 2:], np.asarray(x.std(0), float))[0]
-        return cls(jnp.asarray(mean, x.dtype), jnp.asarray(deviation, x.dtype))
+        smooth = powers @ mean * forces
+        drag = cumulative_trapezoid(np.gradient(smooth, forces), smooth, initial=0)
+        drag = np.linalg.lstsq(powers[:, 3:] * smooth[:, None], drag - drag[len(drag) // 2])[0]
+        return cls(*(jnp.asarray(each, x.dtype) for each in (mean, deviation, drag)))
 
     def mean(self, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return force * jnp.polyval(self.mean_over_force, _softness(force))
+
+    def drag(self, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """∫(∂x/∂f)² df. A slow ramp dissipates the change in this × the force's rate of change."""
+        return self.mean(force) * jnp.polyval(self.drag_over_mean, _softness(force))
 
     def draw(self, key: Key, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         noise = cheap_normal(key, force.shape)

@@ -1,0 +1,58 @@
+"""Runs that an earlier release began, under other defaults or in an older format."""
+
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+from jaxtyping import PyTree
+
+from thermojax.files import Json, PathLike
+from thermojax.recipes import settings
+from thermojax.recipes.folder import unfinished
+from thermojax.training.fitting.checkpoint import version_of
+
+DEFAULTS = 3  # in a run's settings: which defaults chose its recipe. The first two left no mark.
+_KINDS = {
+    frozenset(each.name for each in fields(kind)): kind
+    for kind in vars(settings).values()
+    if isinstance(kind, type) and is_dataclass(kind)
+}
+
+
+def began_in_format_1(checkpoints: PathLike | None) -> bool:
+    """Such a run ends as it began: in the computer's own units, and with a fixed heat penalty."""
+    names = ("teacher", "student", "pathwise") if checkpoints is not None else ()
+    paths = [Path(checkpoints or "", f"{name}.npz") for name in names]
+    return any(path.exists() and version_of(path) == 1 for path in paths)
+
+
+def from_record(record: PyTree) -> PyTree:
+    """The recipe that was stored as these JSON values."""
+    if isinstance(record, dict):
+        return _KINDS[frozenset(record)](**{k: from_record(v) for k, v in record.items()})
+    return tuple(record) if isinstance(record, list) else record
+
+
+def in_progress(
+    out: Path, recipe: settings.Recipe, now: Json, asked: Json
+) -> tuple[settings.Recipe, Json]:
+    """The recipe and settings to use in a folder.
+
+    A run that began under other defaults keeps its own, if it is for the same data and computer,
+    and has the settings that were `asked` for.
+    """
+    then = unfinished(out)
+    if not then or then.get("defaults") == DEFAULTS or "validation" not in then:
+        return recipe, now
+    old, rest = from_record(then["recipe"]), {"recipe": None, "defaults": None}
+    same = then | rest == now | rest and _purpose(old) == _purpose(recipe)
+    agreed = all(getattr(old, name) == value for name, value in asked.items())
+    return (old, then) if same and agreed else (recipe, now)
+
+
+def _purpose(recipe: settings.Recipe) -> PyTree:
+    """What the user chose, and no default did."""
+    if isinstance(recipe, settings.ActionRecipe):
+        return "action"
+    chosen = recipe.choose()
+    learned = chosen.wiring if chosen.wiring and chosen.wiring.epochs else None
+    return type(chosen.start), learned, chosen.heat_budget, chosen.imperfections
