@@ -1,4 +1,4 @@
-"""Accuracy against all the work in a steady stream, for several periods, and what a reset hides.
+"""Accuracy against the work on the units in a steady stream, and what a reset hides.
 
 The work leaves out reading the outputs, and the sources that drive the inputs.
 """
@@ -55,7 +55,9 @@ def main() -> None:
         for row in shipped:
             ax.plot(row["work, kT"], row["top-1, %"], "*", ms=11, label=row["computer"])
         ax.plot(*PAPER, "*", color="black", ms=11, label="the paper: heat alone, with a free reset")
-        ax.set(xlabel=r"all the work for an answer ($k_\mathrm{B}T$)", ylabel="test accuracy (%)")
+        ax.set(
+            xlabel=r"work on the units for an answer ($k_\mathrm{B}T$)", ylabel="test accuracy (%)"
+        )
         ax.legend(loc="lower right")
     report(
         args.out,

@@ -11,6 +11,7 @@ from thermojax import data, integrators
 from thermojax import moved as _moved  # noqa: F401
 from thermojax.computer import Computer
 from thermojax.generator import Generated, Generator, Stage
+from thermojax.limits import SpeedLimit, speed_limit
 from thermojax.metrics import accuracy_over_time, evaluate, with_probabilities
 from thermojax.physics.engine.books import Books, Driven, Run
 from thermojax.physics.engine.faults import DivergenceError, Failure
@@ -39,6 +40,7 @@ __all__ = [
     "Params",
     "Physics",
     "Run",
+    "SpeedLimit",
     "Stage",
     "accuracy_over_time",
     "action",
@@ -54,6 +56,7 @@ __all__ = [
     "protocols",
     "save",
     "simulate",
+    "speed_limit",
     "stream",
     "topology",
     "with_probabilities",

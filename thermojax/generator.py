@@ -1,7 +1,7 @@
 """A generator: ordinary computers in a row, which turn thermal noise into pictures."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, NoReturn
 
@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree, UInt8
 
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
+from thermojax.physics.engine.books import Run
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.landscape import cycle_work
 from thermojax.physics.model.potential import Params, Physics, check_shapes, input_count, mean_kT
@@ -115,12 +116,8 @@ class Generator:
             raise TypeError(f"generate takes no {min(refused)}: each stage has its own run")
         options |= {"save": [0.0] if "x0" in options else "final"}
         classes = self._classes(label, count)
-        one_hot = jax.nn.one_hot(classes, len(self.class_names))
-        x, heat, work = jnp.zeros((count, 0)), np.zeros(count), np.zeros(count)
-        keys = jax.random.split(key, len(self.stages))
-        for each, (params, physics, clock) in zip(keys, self.stages, strict=True):
-            inputs = jnp.concatenate([one_hot, x], axis=1, dtype=params.biases.dtype)
-            run = simulate(each, params, inputs, physics=physics, clock=clock, **options)
+        heat, work = np.zeros(count), np.zeros(count)
+        for (params, physics, _), inputs, run in self._in_turn(key, classes, options):
             x, kT = run.final, mean_kT(physics) or 1
             start = jnp.zeros_like(x) if run.path is None else run.path[:, 0]
             work += np.asarray(cycle_work(params, inputs, start, x), float) / kT
@@ -128,6 +125,18 @@ class Generator:
         pixels = self.readout.invert(x[:, -math.prod(self.image_shape) :]).clip(0, 255).round()
         labels = np.array(self.class_names)[classes] if self.class_names else None
         return Generated(pixels.astype(np.uint8).reshape(-1, *self.image_shape), labels, heat, work)
+
+    def _in_turn(
+        self, key: Key, classes: np.ndarray, options: Json
+    ) -> Iterator[tuple[Stage, jax.Array, Run]]:
+        """Each stage, its inputs and its run."""
+        one_hot, x = jax.nn.one_hot(classes, len(self.class_names)), jnp.zeros((len(classes), 0))
+        for each, stage in zip(jax.random.split(key, len(self.stages)), self.stages, strict=True):
+            params, physics, clock = stage
+            inputs = jnp.concatenate([one_hot, x], axis=1, dtype=params.biases.dtype)
+            run = simulate(each, params, inputs, physics=physics, clock=clock, **options)
+            x = run.final
+            yield stage, inputs, run
 
     def _classes(self, label: PyTree, count: int) -> np.ndarray:
         if label is None:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from thermojax.cli import evaluate, export, generate, predict, stress, train
+from thermojax.cli import bill, evaluate, export, generate, predict, stress, train
 from thermojax.physics.engine.faults import DivergenceError
 
 __all__ = ["main"]
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Results go to stdout, all else to stderr."""
     parser = _Parser(prog="thermojax", description="Train and use thermodynamic computers.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (train, evaluate, predict, generate, stress, export):
+    for module in (train, evaluate, predict, generate, stress, bill, export):
         name, about = module.__name__.rpartition(".")[2], module.__doc__ or ""
         command = commands.add_parser(name, help=about.partition("\n")[0], description=about)
         module.add_arguments(command)

@@ -1,17 +1,21 @@
 """Arguments and output that several commands share."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 from jaxtyping import PyTree
 
 from thermojax import data, files, hardware, storage
 from thermojax.computer import Computer
 from thermojax.files import Json
 from thermojax.generator import Generator
+from thermojax.hardware.robustness import score_name
 from thermojax.physics.model.clock import Clock
+from thermojax.plumbing.shapes import Key
 
 DATA_HELP = "mnist, fashion-mnist, tfds:NAME, a table, an .npz or IDX file, a picture or a folder"
 _MODEL_HELP = (
@@ -33,14 +37,32 @@ def add_model(parser: argparse.ArgumentParser, about: str = _MODEL_HELP) -> None
     )
 
 
-def open_model(source: str, dt: float | None = None) -> Computer:
+def open_any(source: str, dt: float | None = None) -> Computer | Generator:
     published = Path(source).suffix.lower() == ".dat"
-    computer: Computer | Generator = (
-        hardware.read_parameters_dat(source) if published else storage.load(source)
-    )
-    if isinstance(computer, Generator):
+    model = hardware.read_parameters_dat(source) if published else storage.load(source)
+    if dt is None:
+        return model
+    if isinstance(model, Generator):
+        return model.with_step(dt)
+    return replace(model, clock=Clock(model.clock.duration, dt))
+
+
+def open_model(source: str, dt: float | None = None) -> Computer:
+    if isinstance(computer := open_any(source, dt), Generator):
         raise ValueError(f"{source} is a generator, which takes no data: use thermojax generate")
-    return computer if dt is None else replace(computer, clock=Clock(computer.clock.duration, dt))
+    return computer
+
+
+def add_line(add: Callable[..., object], about: str) -> None:
+    add("--line", metavar="FILE", help=f"{about}: a TOML or JSON file of flaws, or 'reference'")
+
+
+def add_rows(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rows", type=count, default=2000, metavar="N", help="rows to draw (2000)")
+
+
+def drawn(dataset: data.Dataset, args: argparse.Namespace) -> data.Dataset:
+    return dataset[np.random.default_rng(args.seed).permutation(len(dataset))[: args.rows]]
 
 
 def add_data_options(parser: argparse.ArgumentParser, split: str) -> None:
@@ -100,6 +122,18 @@ def show(args: argparse.Namespace, result: Json, text: str) -> None:
     print(files.to_json(result) if args.json else text, flush=True)
 
 
+def score_text(name: str, score: float) -> str:
+    return f"{score:.2%}" if name == "top1" else f"{score:.3f}"
+
+
+def on_chips(key: Key, computer: Computer, rows: data.Dataset, line: str, chips: int) -> Json:
+    """The `chips` entry of a report, for `describe`."""
+    scores = hardware.chip_scores(key, computer, rows, hardware.load_line(line), chips)
+    each = scores[name := score_name(computer)]
+    facts = {"line": Path(line).name, "score": name, "by_chip": each.tolist()}
+    return facts | {"mean": each.mean(), "worst": each.min(), "diverged": scores["diverged"].mean()}
+
+
 def describe(metrics: Json) -> str:
     """The result of `evaluate`, for people."""
     lines = {"rows": f"{metrics['rows']:,}", "trajectories": f"{metrics['trajectories']} per row"}
@@ -115,4 +149,11 @@ def describe(metrics: Json) -> str:
     lines["work"] = (
         f"{metrics['work']['per_answer']:,.0f} kT per answer: {metrics['work']['counts']}"
     )
+    if chips := metrics.get("chips"):
+        shown = partial(score_text, chips["score"])
+        lines["on chips"] = (
+            f"{shown(chips['mean'])} on average and {shown(chips['worst'])} at worst, from one "
+            f"trajectory on each of {len(chips['by_chip'])} chips of the line {chips['line']}"
+            + (f"; {chips['diverged']:.2%} of runs diverged: lower --dt" * bool(chips["diverged"]))
+        )
     return "\n".join(f"{name:<14}{value}" for name, value in lines.items())

@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 
 from thermojax.cli import common
+from thermojax.hardware import load_line
 from thermojax.metrics import COUNTED, evaluate
 from thermojax.physics.model.clock import Clock
 
@@ -24,10 +25,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stream", dest="start", action="store_const", const="stream", help="--start stream")
     about = "the time for each answer, if not the computer's; implies --stream"
     parser.add_argument("--period", type=float, metavar="TIME", help=about)
+    about = "periods that each stretch of a stream runs before it is scored (4)"
+    parser.add_argument("--warm-up", type=common.count, metavar="N", help=about)
+    common.add_line(parser.add_argument, "also score chips from this production line")
+    parser.add_argument("--chips", type=common.count, metavar="N", help="how many (10)")
     common.add_data_options(parser, "test")
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.chips and not args.line:
+        raise ValueError("--chips needs a production line: add --line FILE, or --line reference")
+    if args.line:
+        load_line(args.line)  # a mistake in it should not wait for the simulation
     computer = common.open_model(args.model, args.dt)
     dataset = common.open_data(args.data, args, like=computer.schema)
     start = args.start
@@ -37,5 +46,11 @@ def run(args: argparse.Namespace) -> None:
             start or "stream",
         )
     key = jax.random.key(args.seed)
-    metrics = evaluate(key, computer, dataset, trajectories=args.trajectories, start=start)
+    computer = computer.starting(start) if start else computer
+    if args.warm_up:
+        computer.start.require("stream", by="--warm-up")
+    options = {"warm_up": args.warm_up} if args.warm_up else {}
+    metrics = evaluate(key, computer, dataset, trajectories=args.trajectories, **options)
+    if args.line:
+        metrics["chips"] = common.on_chips(key, computer, dataset, args.line, args.chips or 10)
     common.show(args, metrics, common.describe(metrics))

@@ -13,7 +13,7 @@ import numpy as np
 from thermojax import hardware, storage
 from thermojax.cli import common
 from thermojax.computer import Computer
-from thermojax.metrics import COUNTED, evaluate
+from thermojax.metrics import evaluate
 
 _DEVICES = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3}
 
@@ -56,7 +56,7 @@ def _bench(args: argparse.Namespace, computer: Computer) -> np.ndarray:
     rows = common.open_data(args.input, args, like=computer.schema, labelled=False).inputs
     if args.row > len(rows):
         raise ValueError(f"--row is {args.row}, but {args.input} has {len(rows):,} rows")
-    return rows[args.row - 1 :][: args.rows or (4 if computer.fade else 1)]
+    return rows[args.row - 1 :][: args.rows or (4 if computer.start.remembers else 1)]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
         dataset = common.open_data(args.data, args, like=computer.schema)
         scores = evaluate(jax.random.key(args.seed), computer, dataset)
         heat, work = scores["heat"]["mean"], scores["work"]["mean"]
-    start = "stream" if computer.fade else "zero"
+    start = computer.start
     latency = units.latency(computer)
     writers[args.out.suffix.lower()]()
 
@@ -92,9 +92,9 @@ def run(args: argparse.Namespace) -> None:
         "latency_s": latency,
         "heat_kT": heat,
         "heat_J": joules,
-        "start": start,
+        "start": start.name,
         "work_kT": work,
-        "work_counts": COUNTED[start],
+        "work_counts": start.counts,
     }
     energy = "not recorded: give --data" if joules is None else f"{heat:,.0f} kT = {joules:.3g} J"
     text = (
@@ -102,6 +102,6 @@ def run(args: argparse.Namespace) -> None:
         f"latency   {latency:.3g} s per answer, with a time constant of {units.time_constant:g} s\n"
         f"heat      {energy} per answer at {units.kelvin:g} K\n"
         f"work      {'not recorded: give --data' if work is None else f'{work:,.0f} kT'}\n"
-        f"These are for one trajectory on ideal hardware. The work is {COUNTED[start]}."
+        f"These are for one trajectory on ideal hardware. The work is {start.counts}."
     )
     common.show(args, result, text)

@@ -5,13 +5,14 @@ Prints a table, and writes stress.json and stress.png.
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from thermojax import files
 from thermojax.cli import common
+from thermojax.hardware import load_line
 from thermojax.hardware.robustness import SWEEPS, stress
 
 
@@ -21,11 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", help=common.DATA_HELP)
     add("--out", type=Path, default=Path("runs/stress"), metavar="DIR", help="default: runs/stress")
     add("--chips", type=common.count, default=10, metavar="N", help="chips at each level (10)")
-    add("--rows", type=common.count, default=2000, metavar="N", help="rows drawn to score (2000)")
+    common.add_rows(parser)
+    common.add_line(add, "vary each imperfection around this production line")
     add(
         "--threshold",
         type=float,
-        help="the accuracy, from 0 to 1, that a good chip reaches (a point below ideal)",
+        help="the accuracy or R^2, from 0 to 1, that a good chip reaches (a point below ideal)",
     )
     add(
         "--only",
@@ -50,32 +52,36 @@ def run(args: argparse.Namespace) -> None:
     from thermojax import figures
 
     computer = common.open_model(args.model, args.dt)
+    line = load_line(args.line) if args.line else None
     dataset = common.open_data(args.data, args, like=computer.schema)
     args.out.mkdir(parents=True, exist_ok=True)
     report = stress(
         jax.random.key(args.seed),
         computer,
-        dataset[np.random.default_rng(args.seed).permutation(len(dataset))[: args.rows]],
+        common.drawn(dataset, args),
         sweeps=dict(args.only or SWEEPS),
         chips=args.chips,
         threshold=args.threshold,
         progress=True,
+        line=line,
     )
     files.write_json(args.out / "stress.json", report)
     figures.save(args.out / "stress.png", figures.stress_curves(report))
 
-    lines = [
-        f"{'imperfection':<18}{'level':>6}{'top-1':>9}{'worst':>9}{'heat, kT':>10}{'yield':>7}"
-    ]
-    for row in ({"imperfection": "none", "level": 0, **report["perfect"]}, *report["results"]):
+    score = report["score"]
+    shown, title = partial(common.score_text, score), "top-1" if score == "top1" else "R^2"
+    lines = [f"{'imperfection':<18}{'level':>6}{title:>9}{'worst':>9}{'heat, kT':>10}{'yield':>7}"]
+    bases = {"none": report["perfect"]} | ({"the line": report["line"]} if line else {})
+    for row in (*({"imperfection": k, **v} for k, v in bases.items()), *report["results"]):
         heat = "-" if row["heat"] is None else f"{row['heat']:,.0f}"
+        level = f"{row['level']:g}" if "level" in row else "-"
         lines.append(
-            f"{row['imperfection']:<18}{row['level']:>6g}{row['top1']:>9.2%}"
-            f"{min(row['top1_by_chip']):>9.2%}{heat:>10}{row['yield']:>7.0%}"
+            f"{row['imperfection']:<18}{level:>6}{shown(row[score]):>9}"
+            f"{shown(min(row[f'{score}_by_chip'])):>9}{heat:>10}{row['yield']:>7.0%}"
             + (f"  {row['diverged']:.2%} of runs diverged: lower --dt" if row["diverged"] else "")
         )
     lines.append(
         f"{report['chips']} chips a level, {report['rows']:,} rows, one trajectory each; "
-        f"yield is the share of chips at {report['threshold']:.2%} or better"
+        f"yield is the share of chips at {shown(report['threshold'])} or better"
     )
     common.show(args, report, "\n".join(lines))

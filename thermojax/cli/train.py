@@ -6,6 +6,7 @@ interrupted, the same command resumes it.
 
 import argparse
 import hashlib
+import math
 import sys
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -54,20 +55,20 @@ def run(args: argparse.Namespace) -> None:
         "start": _digest(*jax.tree.leaves(start.params)),
         "recipe": asdict(recipe),
         "seed": args.seed,
+        "defaults": tj.recipes.resuming.DEFAULTS,
         "validation": fraction,
         **train_options.device(args),
     }
     if not args.overwrite:
-        recipe = train_options.recipe_in_progress(args, recipe, train, settings)
+        asked = train_options.given(args, "epochs", "learning_rate")
+        recipe, settings = tj.recipes.resuming.in_progress(args.out, recipe, settings, asked)
     training, scoring = jax.random.split(jax.random.key(args.seed))
     split = {"data": settings["data"], "fraction": fraction, "seed": args.seed}
     # Only a start that held out these very rows, as did all before it, has surely not seen them.
     unseen = origin is None or origin.training.get("held_out") == split
     unseen = unseen or tj.recipes.blank.is_blank(start)
 
-    with tj.recipes.run_folder(
-        args.out, settings | {"recipe": asdict(recipe)}, overwrite=args.overwrite
-    ) as checkpoints:
+    with tj.recipes.run_folder(args.out, settings, overwrite=args.overwrite) as checkpoints:
         target = f" for {', '.join(start.schema.target_names)}" if start.schema.target_names else ""
         print(
             f"{train.schema.describe()}\nTraining {start}{target} on {len(train):,} rows",
@@ -91,6 +92,9 @@ def run(args: argparse.Namespace) -> None:
                 computer if computer.readout else tj.with_probabilities(scoring, computer, scored)
             )
         metrics = {"scored_on": part, **tj.evaluate(scoring, computer, scored)}
+        if args.line:
+            few = scored[:: math.ceil(len(scored) / 2000)]
+            metrics["chips"] = common.on_chips(scoring, computer, few, args.line, 5)
         _draw(scoring, args.out, trained, recipe.batch_size, scored, metrics)
         files.write_json(args.out / "metrics.json", {**metrics, "history": trained.history})
         tj.save(args.out / "computer.npz", replace(computer, training=computer.training | record))

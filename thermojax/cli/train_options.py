@@ -2,7 +2,7 @@
 
 import argparse
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import thermojax as tj
 from thermojax.cli import common
@@ -10,7 +10,7 @@ from thermojax.files import Json
 from thermojax.physics.model.rescaling import natural_scale
 
 if TYPE_CHECKING:  # the rest of the command starts faster without flax and matplotlib
-    from thermojax.recipes.settings import GeneratorRecipe, Recipe
+    from thermojax.recipes.settings import GeneratorRecipe, PathwiseRecipe, Recipe, Wiring
 
 _PHYSICS = {
     "j2": "the units' quadratic term; negative makes them bistable (1)",
@@ -21,8 +21,9 @@ _PHYSICS = {
     "mass": "gives them inertia",
 }
 _NOT_FOR_GENERATORS = (
-    *("method", "hidden", "start", "topology", "bits", "scatter", "regression"),
-    *("stream", "period", "duration", "dt", *_PHYSICS),
+    *("method", "hidden", "start", "topology", "bonds", "wiring_epochs", "regression"),
+    *("bits", "scatter", "line", "reset", "stream", "period", "shape_fade"),
+    *("duration", "dt", *_PHYSICS),
 )
 
 
@@ -30,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to train").add_argument
     add("--regression", action="store_true", help="predict numbers rather than classes")
     add("--stream", action="store_true", help="a computer that is never reset")
+    add("--shape-fade", action="store_true", help="let training shape that stream's fade")
+    about = "or one that begins each answer at x = 0 (the default), or among free thermal units"
+    add("--reset", choices=("zero", "uncoupled"), help=about)
     add("--generate", action="store_true", help="a generator of small grey pictures")
     how = parser.add_mutually_exclusive_group().add_argument
     about = "pathwise (the default) is the more accurate; action is the paper's"
@@ -41,9 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     origin(
         "--topology",
         metavar="KIND:SIZES",
-        help="layered:64,32 or funnel:600,160 (hidden layers; a funnel has 16 bonds a unit), or "
+        help="layered:64,32 or funnel:600,160 (hidden layers; a funnel has few bonds), or "
         "lattice:9,9 (sides; its last units are the outputs). By default all units are coupled",
     )
+    add(
+        "--bonds", type=common.count, metavar="N", help="the most for a funnel's unit or input (16)"
+    )
+    about = "passes that choose a funnel's bonds, which are otherwise random"
+    add("--wiring-epochs", type=float, metavar="N", help=about)
 
     add = parser.add_argument_group("the clock and the physics").add_argument
     add("--duration", type=float, metavar="TIME", help="when the outputs are read (0.2)")
@@ -61,6 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KT",
         help="the mean heat, or a stream's work, to stay under",
     )
+    common.add_line(add, "anticipate this production line (pathwise)")
     add("--bits", type=common.count, metavar="N", help="quantise the couplings (pathwise)")
     add(
         "--scatter",
@@ -77,6 +87,10 @@ def given(args: argparse.Namespace, *names: str) -> Json:
     }
 
 
+def _flag(options: Json) -> str:
+    return f"--{next(iter(options)).replace('_', '-')}"
+
+
 def named_recipe(args: argparse.Namespace) -> "Recipe | GeneratorRecipe | None":
     named = {**tj.recipes.RECIPES, **tj.recipes.SPECIAL_RECIPES}
     if args.recipe not in (None, *named):
@@ -86,7 +100,7 @@ def named_recipe(args: argparse.Namespace) -> "Recipe | GeneratorRecipe | None":
 
 def generator_recipe(args: argparse.Namespace, train: tj.data.Dataset) -> "GeneratorRecipe":
     if unfit := given(args, *_NOT_FOR_GENERATORS):
-        raise ValueError(f"--{next(iter(unfit))} does not apply to a generator: leave it out")
+        raise ValueError(f"{_flag(unfit)} does not apply to a generator: leave it out")
     recipe = named_recipe(args) or tj.recipes.generator_recipe(train)
     if not isinstance(recipe, tj.recipes.GeneratorRecipe):
         raise ValueError(f"--recipe {args.recipe} is no generator's: leave it or --generate out")
@@ -99,76 +113,87 @@ def computer_and_recipe(
     """What to start from, and how to train it."""
     recipes, named = tj.recipes, named_recipe(args)
     assert not isinstance(named, recipes.GeneratorRecipe)
-    kind, sizes = _graph(args.topology)
-    sparse = recipes.SparseRecipe(layers=sizes) if kind == "funnel" else None
-    if isinstance(named, recipes.SparseRecipe) and (args.hidden or kind not in (None, "funnel")):
-        raise ValueError(
-            f"--recipe {args.recipe} has its own graph: change it with --topology funnel:"
-        )
-    physics = replace(start.physics if start else tj.Physics(), **given(args, *_PHYSICS))
-    clock = _clock(args, start.clock if start else None, physics, getattr(named, "period", None))
-    if start:
-        start = replace(start, physics=physics, clock=clock)
-    elif kind in ("layered", "lattice"):
-        layers = (*sizes, recipes.blank.output_count(train))
-        build = tj.topology.layered if kind == "layered" else tj.topology.lattice
-        graph = build(train.schema.inputs, layers if kind == "layered" else sizes, sparse=True)
-        start = recipes.untrained(train, physics=physics, clock=clock, topology=graph)
-    else:
-        hidden = args.hidden or 64
-        start = recipes.pipeline.blank_for(train, sparse or named, hidden, physics, clock)
-
-    streams = bool(args.stream or args.period or start.fade)
-    changes = given(args, "epochs", "learning_rate", "heat_budget")
-    flaws = given(args, "bits") | dict.fromkeys(
-        ("coupling_scatter", "bias_scatter") if args.scatter is not None else (), args.scatter
-    )
+    chosen = (
+        named if isinstance(named, recipes.PathwiseRecipe) else recipes.PathwiseRecipe()
+    ).choose()
+    own = chosen.start if isinstance(chosen.start, recipes.Stream) and not args.reset else None
+    if args.reset and (clash := given(args, "stream", "period", "shape_fade")):
+        raise ValueError(f"--reset and {_flag(clash)} are different starts: give one")
+    wiring = _wiring(args, chosen.wiring)
+    start = _device(args, train, start, own and own.period)
+    start = start.starting(args.reset) if args.reset else start
+    if wiring:
+        start = recipes.blank.as_chosen(start, chosen.choose(start=None, wiring=wiring))
+    streams = bool(own or start.fade or given(args, "stream", "period", "shape_fade"))
     recipe = named or recipes.default_recipe(
         train, args.method or "pathwise", start=start, stream=streams, **given(args, "heat_budget")
     )
     if isinstance(recipe, recipes.ActionRecipe):
-        if flaws or streams or "heat_budget" in changes:
-            raise ValueError(
-                "--heat-budget, --bits, --scatter and --stream need the pathwise method"
-            )
-        return start, replace(recipe, **changes)
-    if flaws:
-        changes["imperfections"] = replace(
-            recipe.imperfections or tj.hardware.Imperfections(), **flaws
+        choices = "stream", "period", "shape_fade", "wiring_epochs", "heat_budget"
+        if unfit := given(args, *choices, "bits", "scatter", "line"):
+            raise ValueError(f"options such as {_flag(unfit)} need the pathwise method")
+        recipe = replace(recipe, **given(args, "epochs", "learning_rate"))
+    else:
+        recipe = _overridden(args, recipe, streams, start.clock.duration, wiring)
+    return recipes.blank.as_chosen(start, recipe), recipe
+
+
+def _wiring(args: argparse.Namespace, named: "Wiring | None") -> "Wiring | None":
+    kind, sizes = _graph(args.topology)
+    if named and (args.hidden or args.topology) and kind != "funnel":
+        raise ValueError(
+            f"--recipe {args.recipe} has its own graph: change it with --topology funnel:"
         )
-    if isinstance(recipe, recipes.StreamRecipe):
-        changes["period"] = recipe.period and clock.duration
-    elif streams:
-        recipe = recipes.settings.as_kind(recipes.StreamRecipe, recipe)
-    if sparse and isinstance(recipe, recipes.SparseRecipe):
-        changes["layers"] = sizes
-    return start, replace(recipe, **changes)
+    wiring = replace(named or tj.recipes.Wiring(), layers=sizes) if kind == "funnel" else named
+    if (changes := given(args, "bonds", "wiring_epochs")) and (not wiring or args.start):
+        raise ValueError(f"{_flag(changes)} needs a new funnel: give --topology funnel:SIZES")
+    return wiring and replace(wiring, **{k.removeprefix("wiring_"): v for k, v in changes.items()})
+
+
+def _device(
+    args: argparse.Namespace, train: tj.data.Dataset, start: tj.Computer | None, period: Any
+) -> tj.Computer:
+    """The computer on its physics and clock, and on any graph but a funnel."""
+    physics = replace(start.physics if start else tj.Physics(), **given(args, *_PHYSICS))
+    clock = _clock(args, start.clock if start else None, physics, period)
+    if start:
+        return replace(start, physics=physics, clock=clock)
+    (kind, sizes), inputs, graph = _graph(args.topology), train.schema.inputs, None
+    if kind == "layered":
+        layers = (*sizes, tj.recipes.blank.output_count(train))
+        graph = tj.topology.layered(inputs, layers, sparse=True)
+    elif kind == "lattice":
+        graph = tj.topology.lattice(inputs, sizes, sparse=True)
+    return tj.recipes.untrained(
+        train, args.hidden or 64, physics=physics, clock=clock, topology=graph
+    )
+
+
+def _overridden(
+    args: argparse.Namespace,
+    recipe: "PathwiseRecipe",
+    streams: bool,
+    period: float,
+    wiring: "Wiring | None",
+) -> "PathwiseRecipe":
+    """Each option changes its own choice, and no other."""
+    flaws = tj.hardware.load_line(args.line) if args.line else recipe.imperfections
+    scatter = ("coupling_scatter", "bias_scatter") if args.scatter is not None else ()
+    if changes := given(args, "bits") | dict.fromkeys(scatter, args.scatter):
+        flaws = replace(flaws or tj.hardware.Imperfections(), **changes)
+    settings = given(args, "epochs", "learning_rate", "heat_budget")
+    recipe = replace(recipe, imperfections=flaws, **settings)
+    start = args.reset or recipe.choose().start
+    if streams:
+        start = start if isinstance(start, tj.recipes.Stream) else tj.recipes.Stream()
+        start = replace(start, period=start.period and period, **given(args, "shape_fade"))
+    composed = recipe.choose(start=start, wiring=wiring)
+    return recipe if composed == recipe.choose() else composed
 
 
 def device(args: argparse.Namespace) -> Json:
     """The options that change a run without changing its recipe."""
     return given(args, "topology", "duration", "period", "dt", *_PHYSICS)
-
-
-def recipe_in_progress(
-    args: argparse.Namespace, recipe: "Recipe", train: tj.data.Dataset, settings: Json
-) -> "Recipe":
-    """The recipe to use. A run that began under other defaults goes on with those that it had."""
-    earlier = tj.recipes.folder.unfinished(args.out)
-    from thermojax.recipes.reduced import began_in_format_1
-
-    if not (earlier and began_in_format_1(args.out / "unfinished")) or args.recipe:
-        return recipe
-    if type(recipe) is not tj.recipes.PathwiseRecipe or {**earlier, "recipe": 0} != {
-        **settings,
-        "recipe": 0,
-    }:
-        return recipe
-    smooth = tj.recipes.defaults.smooth_recipe(train, args.heat_budget or 10_000.0)
-    smooth = replace(
-        smooth, imperfections=recipe.imperfections, **given(args, "epochs", "learning_rate")
-    )
-    return smooth if tj.recipes.phases.record_of(smooth) == earlier["recipe"] else recipe
 
 
 def _graph(text: str | None) -> tuple[str | None, tuple[int, ...]]:

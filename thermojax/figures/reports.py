@@ -98,22 +98,25 @@ def decision(key: Key, computer: Computer, image: ArrayLike, label: int | None =
 
 
 def stress_curves(report: Json) -> Figure:
-    """Each chip's accuracy, and the mean heat, against each imperfection, from `stress`."""
+    """Each chip's score, and the mean heat, against each imperfection, from `stress`."""
     groups = [
         (n, list(g)) for n, g in itertools.groupby(report["results"], lambda r: r["imperfection"])
     ]
+    score, base = report.get("score", "top1"), "line" if "line" in report else "perfect"
+    label = f"{'accuracy' if score == 'top1' else 'R²'} (dots: chips)"
     columns = min(len(groups), 5)
     rows = math.ceil(len(groups) / columns)
     size = 1.5 + 2.3 * columns, 0.7 + 2.1 * rows
     with canvas(*size, rows, columns, sharey=True, squeeze=False) as (figure, axes):
         for ax, (name, results) in zip(axes.flat, groups, strict=False):
-            cases = [report["perfect"], *results]
+            cases = [report[base], *results]
             ax.axhline(report["threshold"], color=GREY, ls=":", label="yield threshold")
-            ax.plot([case["top1_by_chip"] for case in cases], ".", color=BLUE, alpha=0.3)
-            ax.plot([case["top1"] for case in cases], color=BLUE, label="accuracy (dots: chips)")
-            ax.set_xticks(range(len(cases)), ["ideal", *(f"{r['level']:g}" for r in results)])
+            ax.plot([case[f"{score}_by_chip"] for case in cases], ".", color=BLUE, alpha=0.3)
+            ax.plot([case[score] for case in cases], color=BLUE, label=label)
+            ax.set_xticks(range(len(cases)), [base, *(f"{r['level']:g}" for r in results)])
             ax.set_xlabel(name.replace("_", " "))
-            ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            if score == "top1":
+                ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
             ax.plot([], color=RED, ls="--", label="heat, in kT (right)")
             heat = ax.twinx()
             heat.plot([np.nan if c["heat"] is None else c["heat"] for c in cases], "--", color=RED)

@@ -1,4 +1,4 @@
-"""The energy of one answer, item by item, and the thermodynamic advantage (Eq. 11)."""
+"""The paper's estimate of an answer's energy, and the thermodynamic advantage (Eq. 11)."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from thermojax.computer import Computer, check_computer
 from thermojax.physics.model.couplings import each_bond_once, listed
-from thermojax.physics.model.potential import mean_kT
+from thermojax.physics.model.potential import Params, mean_kT
 
 BOLTZMANN = 1.380649e-23  # J/K
 
@@ -16,7 +16,8 @@ class EnergyBudget(NamedTuple):
     """The paper's estimate for ideal hardware, in kT. It leaves out reading the outputs.
 
     For a computer that starts from x = 0, it also leaves out that reset, and switching the input
-    off. A stream classifier needs neither, and its mean heat is all the work done on its units.
+    off. A stream classifier needs neither, and its mean heat is the work on its units.
+    `bill` counts them all.
 
     Attributes:
         inputs: Presenting the inputs, at |u| kT each, and per coupling if they fan out.
@@ -33,6 +34,12 @@ class EnergyBudget(NamedTuple):
     total: float
     digital: float
     advantage: float
+
+
+def input_work(params: Params, inputs: ArrayLike, fan_out: bool) -> float:
+    """The paper's rule, in kT: |u| for each input, and with `fan_out` for each of its couplings."""
+    size, fed = np.abs(inputs).mean(axis=0, dtype=float), listed(params.input_couplings)[0][:, 0]
+    return float(np.sum(size * (np.bincount(fed, minlength=len(size)) if fan_out else 1)))
 
 
 def energy_budget(
@@ -62,9 +69,8 @@ def energy_budget(
     if min(joules_per_mac, kelvin, kT := mean_kT(computer.physics)) <= 0:
         raise ValueError("an energy budget needs a positive kT, kelvin and joules_per_mac")
     w, j, b = computer.params
-    size = np.abs(np.atleast_2d(computer.inputs(raw))).mean(axis=0, dtype=float)
-    (fed, w), (_, j) = listed(w), listed(each_bond_once(j))
-    inputs = float(np.sum(size * (np.bincount(fed[:, 0], minlength=len(size)) if fan_out else 1)))
+    inputs = input_work(computer.params, np.atleast_2d(computer.inputs(raw)), fan_out)
+    w, j = listed(w)[1], listed(each_bond_once(j))[1]
     magnitude = sum(np.abs(np.asarray(a, float)).sum() for a in (w, j, b)) / kT
     couplings = float(magnitude) if supplied_couplings else 0.0
     total = inputs + couplings + heat

@@ -1,16 +1,17 @@
-"""How a classifier stands up to each imperfection, over many chips."""
+"""How a computer stands up to each imperfection, over many chips."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, PyTree
 from tqdm.auto import tqdm
 
-from thermojax.computer import Computer
+from thermojax.computer import Computer, check_computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import Json
 from thermojax.hardware.device import Imperfections, fabricate
@@ -18,8 +19,8 @@ from thermojax.metrics import shuffled
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import values
 from thermojax.physics.model.potential import Params, Physics, in_kT
-from thermojax.physics.running.stream import Fade
 from thermojax.plumbing.shapes import Inputs, Key
+from thermojax.starts import Start
 
 SWEEPS: Mapping[str, Sequence[float]] = {
     "coupling_scatter": (0.1, 0.2, 0.4),
@@ -43,49 +44,62 @@ def chip_scores(
 ) -> dict[str, np.ndarray]:
     """Each chip's `top1` from one trajectory, mean `heat` in the design's kT, and share `diverged`.
 
-    A trajectory that diverges counts as a wrong answer. Computers of one size get the same chips
-    from the same key. A stream classifier is run on the shuffled rows as a stream, where its mean
-    heat is all the work.
+    For regression `r2`, the mean R² of the outputs, stands in place of `top1`. A trajectory that
+    diverges counts as a wrong answer, or as a guess of the mean. Computers of one size get the same
+    chips from the same key. A stream is run on the shuffled rows, where its mean heat is the work
+    on its units.
     """
     return _bench(key, computer, dataset, chips)(imperfections)
+
+
+def score_name(computer: Computer) -> str:
+    return "r2" if computer.readout else "top1"
 
 
 def _bench(
     key: Key, computer: Computer, dataset: Dataset, chips: int
 ) -> Callable[[Imperfections], dict[str, np.ndarray]]:
     """`chip_scores` for any production line, with the rows prepared once."""
-    if computer.readout or chips < 1:
-        raise ValueError("stress tests need a classifier, and at least one chip")
-    dataset = shuffled(key, dataset) if computer.fade else dataset
+    check_computer(computer)
+    if chips < 1 or not len(dataset):
+        raise ValueError("scores on chips need at least one chip, and one row")
+    dataset = shuffled(key, dataset) if computer.start.remembers else dataset
     data = jnp.asarray(computer.inputs(dataset.inputs)), jnp.asarray(computer.targets(dataset))
-    design = computer.params, computer.physics, computer.clock, computer.outputs, computer.fade
+    design = computer.params, computer.physics, computer.clock, computer.outputs, computer.start
+    if computer.readout and not np.ptp(data[1], axis=0).all():
+        raise ValueError("R² is undefined on these rows, in which a target never varies")
+    names = score_name(computer), "heat", "diverged"
 
     def measure(flaws: Imperfections) -> dict[str, np.ndarray]:
         scores = [_score(each, flaws, *data, *design) for each in jax.random.split(key, chips)]
-        return dict(zip(("top1", "heat", "diverged"), np.array(scores, float).T, strict=True))
+        return dict(zip(names, np.array(scores, float).T, strict=True))
 
     return measure
 
 
-@partial(jax.jit, static_argnames=("outputs", "fade"))
+@partial(jax.jit, static_argnames=("outputs", "start"))
 def _score(
     key: Key,
     imperfections: Imperfections,
     inputs: Inputs,
-    labels: Int[Array, " batch"],
+    targets: Array,
     params: Params,
     physics: Physics,
     clock: Clock,
     outputs: int,
-    fade: Fade | None,
+    start: Start,
 ) -> Float[Array, "3"]:
     making, running = jax.random.split(key)
     chip = fabricate(making, imperfections, params, physics)
-    answer = partial(chip.stream, fade=fade) if fade else chip.run
-    run = answer(running, params, inputs, clock=clock)
-    right = (run.final[:, -outputs:].argmax(axis=1) == labels) & ~run.diverged
+    run = start.run(running, params, inputs, chip, clock=clock)
+    x = run.final[:, -outputs:]
+    if targets.ndim == 1:
+        score = jnp.mean((x.argmax(axis=1) == targets) & ~run.diverged)
+    else:
+        x = jnp.where(run.diverged[:, None], targets.mean(axis=0, keepdims=True), x)
+        score = 1 - jnp.mean(jnp.mean((x - targets) ** 2, axis=0) / targets.var(axis=0))
     heat = in_kT(jnp.nanmean(run.heat), physics.kT)
-    return jnp.stack([right.mean(), heat, run.diverged.mean()])
+    return jnp.stack([score, heat, run.diverged.mean()])
 
 
 def stress(
@@ -97,34 +111,39 @@ def stress(
     chips: int = 10,
     threshold: float | None = None,
     progress: bool = False,
+    line: Imperfections | None = None,
 ) -> Json:
     """Score `chips` chips at each level of each imperfection, one imperfection at a time.
 
     `sweeps` maps fields of `Imperfections` to levels; a `coupling_range` level is a fraction of
     each matrix's largest magnitude. Returns JSON values: the `threshold` (by default one point
     below the perfect device), and a row for the `perfect` device and each of the `results`, with
-    the `yield`: the share of chips at or above the threshold.
+    the `yield`: the share of chips at or above the threshold. The `score` is `top1`, or for
+    regression `r2`. With a production `line`, there is a row for that too, and each level takes
+    the place of the line's own.
     """
     if unknown := set(sweeps) - set(SWEEPS):
         raise ValueError(f"unknown imperfection {min(unknown)!r}: choose from {', '.join(SWEEPS)}")
     if threshold is not None and not 0 <= threshold <= 1:
-        raise ValueError(f"the threshold is an accuracy between 0 and 1, not {threshold}")
+        raise ValueError(f"the threshold is an accuracy or an R², between 0 and 1, not {threshold}")
     cases = [
-        (name, level, _flaw(computer, name, level)) for name in sweeps for level in sweeps[name]
+        (name, level, _flaw(computer, line, name, level))
+        for name in sweeps
+        for level in sweeps[name]
     ]
-    measure = _bench(key, computer, dataset, chips)
+    measure, score = _bench(key, computer, dataset, chips), score_name(computer)
     perfect = measure(Imperfections())
     if perfect["diverged"].any():  # no flaw is to blame: raise the error that names a better step
         computer.run(key, dataset.inputs)
-    bar = float(perfect["top1"].mean() - 0.01) if threshold is None else threshold
+    bar = float(perfect[score].mean() - 0.01) if threshold is None else threshold
 
     def summary(scores: dict[str, np.ndarray]) -> Json:
-        top1, heat = scores["top1"], scores["heat"][np.isfinite(scores["heat"])]
+        each, heat = scores[score], scores["heat"][np.isfinite(scores["heat"])]
         return {
-            "top1": float(top1.mean()),
-            "top1_by_chip": top1.tolist(),
+            score: float(each.mean()),
+            f"{score}_by_chip": each.tolist(),
             "heat": float(heat.mean()) if len(heat) else None,
-            "yield": float(np.mean(top1 >= bar - 1e-7)),
+            "yield": float(np.mean(each >= bar - 1e-7)),
             "diverged": float(scores["diverged"].mean()),
         }
 
@@ -132,14 +151,15 @@ def stress(
         {"imperfection": name, "level": level} | summary(measure(flaw))
         for name, level, flaw in tqdm(cases, desc="stress", disable=not progress)
     ]
-    facts = {"rows": len(dataset), "chips": chips, "threshold": bar}
+    facts = {"rows": len(dataset), "chips": chips, "threshold": bar, "score": score}
+    facts |= {"line": summary(measure(line))} if line else {}
     return {**facts, "perfect": summary(perfect), "results": results}
 
 
-def _flaw(computer: Computer, name: str, level: float) -> Imperfections:
+def _flaw(computer: Computer, line: Imperfections | None, name: str, level: float) -> Imperfections:
     value: PyTree = float(level)
     if name == "coupling_range":
         value = tuple(
             level * (float(jnp.abs(values(m)).max(initial=0)) or 1) for m in computer.params[:2]
         )
-    return Imperfections(**{name: value})
+    return replace(line or Imperfections(), **{name: value})

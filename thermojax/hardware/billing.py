@@ -1,0 +1,182 @@
+"""The whole bill for one answer: the units, their reset, the inputs and the reading."""
+
+import math
+import textwrap
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thermojax import limits
+from thermojax.computer import Computer, check_computer
+from thermojax.data.dataset import Dataset
+from thermojax.files import Json
+from thermojax.generator import WORK_COUNTED, Generator
+from thermojax.hardware.budget import BOLTZMANN, input_work
+from thermojax.physics.model.potential import mean_kT
+from thermojax.plumbing.shapes import Key
+from thermojax.starts import Start
+
+LEFT_OUT = (
+    "making the couplings and biases, which are taken as built in; the standing power of any "
+    "source, amplifier, clock or injected noise; and whatever prepares the inputs digitally"
+)
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What a `bill` takes for granted. The defaults are the floors of ideal hardware.
+
+    Attributes:
+        reset_precision: A reset squeezes each unit to this share of its thermal width.
+        input_kT: Presenting an input u costs this × |u|. The paper's rule is 1.
+        fan_out: Whether it is paid again for each unit that the input is coupled to.
+        read_bits: Of each output's reading. A capacitor whose own thermal noise is no more than
+            the rounding error takes 12·4^bits kT to charge.
+        read_joules: The energy of one reading by a real converter, in place of that floor.
+        kelvin: The temperature, to convert joules.
+    """
+
+    reset_precision: float = 0.1
+    input_kT: float = 1.0
+    fan_out: bool = True
+    read_bits: int = 6
+    read_joules: float | None = None
+    kelvin: float = 300.0
+
+    def __post_init__(self) -> None:
+        for name, value, low, high in (
+            ("reset_precision", self.reset_precision, 1e-30, 1),
+            ("input_kT", self.input_kT, 0, 1e30),
+            ("read_bits", self.read_bits, 1, 32),
+            ("read_joules", self.read_joules or 0, 0, 1e30),
+            ("kelvin", self.kelvin, 1e-30, 1e30),
+        ):
+            if not low <= value <= high:
+                raise ValueError(f"{name} must be between {low:g} and {high:g}, not {value}")
+
+
+class Bill(NamedTuple):
+    """The energy of one trajectory, in kT. Print it to see how each item was found.
+
+    Attributes:
+        units: The measured work on the units.
+        reset: Bringing them back to x = 0, if the computer needs it.
+        inputs: Driving the inputs.
+        reading: Reading the outputs.
+        total: The sum of those four.
+        efficiency: For a stream at one temperature, the share of `units` that no computer could
+            save, if it moved its units as far in that time: see `thermojax.speed_limit`.
+        notes: For each item, in words, what it counts; and what the bill `leaves_out`.
+        assumptions: Those that were made.
+    """
+
+    units: float
+    reset: float
+    inputs: float
+    reading: float
+    total: float
+    efficiency: float | None
+    notes: dict[str, str]
+    assumptions: Assumptions
+
+    def to_json(self) -> Json:
+        """Plain JSON values."""
+        return self._asdict() | {"assumptions": asdict(self.assumptions)}
+
+    def __str__(self) -> str:
+        figures = {name: f"{getattr(self, name):,.0f} kT" for name in self._fields[:5]}
+        if self.efficiency is not None:
+            figures["efficiency"] = f"{self.efficiency:.0%}"
+        heads = {
+            name: f"{name.replace('_', ' '):<11}{figures.get(name, ''):>16}   "
+            for name in self.notes
+        }
+        return "\n".join(
+            textwrap.fill(self.notes[name], 100, initial_indent=head, subsequent_indent=" " * 30)
+            for name, head in heads.items()
+        )
+
+
+def bill(
+    key: Key,
+    computer: Computer | Generator,
+    data: Dataset | ArrayLike | None = None,
+    assumptions: Assumptions = Assumptions(),
+) -> Bill:
+    """Run a computer on typical `data`, and itemise the energy of one answer.
+
+    The data are a `Dataset` or raw rows. A stream takes them shuffled, and runs twice. A generator
+    takes none.
+    """
+    given, notes, efficiency = assumptions, {}, None
+    if isinstance(computer, Generator):
+        if data is not None:
+            check_computer(computer)
+        start, work = Start(), float(computer.generate(key, 200).work.mean())
+        units = sum(len(stage.params.biases) for stage in computer.stages)
+        stages = computer._in_turn(key, computer._classes(None, 200), {})
+        driven = sum(input_work(stage.params, u, given.fan_out) for stage, u, _ in stages)
+        read, notes["units"] = math.prod(computer.image_shape), WORK_COUNTED
+    else:
+        check_computer(computer)
+        start, units, read = computer.start, len(computer.params.biases), computer.outputs
+        inputs = _typical_inputs(key, computer, data)
+        work, efficiency = _work_on_units(key, computer, inputs)
+        driven, notes["units"] = input_work(computer.params, inputs, given.fan_out), start.counts
+    notes["units"] = "measured: " + notes["units"].partition(". It leaves out")[0]
+
+    joule = 1 / (BOLTZMANN * given.kelvin)
+    reading = 12 * 4.0**given.read_bits if given.read_joules is None else given.read_joules * joule
+    reset = start.reset_work(units, given.reset_precision)
+    items = work, reset, given.input_kT * driven, read * reading
+    notes["reset"] = (
+        f"squeezing {units:,} units, slowly, to {given.reset_precision:g} of their thermal width"
+        if reset
+        else "none"
+    )
+    paid = "for each unit that it feeds" if given.fan_out else "once"
+    notes["inputs"] = f"{given.input_kT:g} kT times the size of each input, paid {paid}"
+    notes["reading"] = f"{read:,} outputs, " + (
+        f"each to {given.read_bits} bits, at the floor that thermal noise sets: 12 x 4^bits kT"
+        if given.read_joules is None
+        else f"at {given.read_joules:g} J each"
+    )
+    notes["total"] = f"{sum(items) / joule:.3g} J at {given.kelvin:g} K"
+    if efficiency is not None:
+        notes["efficiency"] = (
+            "the share of the work on the units that their speed makes unavoidable"
+        )
+    return Bill(*items, sum(items), efficiency, notes | {"leaves_out": LEFT_OUT}, given)
+
+
+def _typical_inputs(key: Key, computer: Computer, data: Dataset | ArrayLike | None) -> np.ndarray:
+    if data is None:
+        raise ValueError("a computer's bill depends on its inputs: give it some typical data")
+    inputs = np.atleast_2d(computer.inputs(data.inputs if isinstance(data, Dataset) else data))
+    if len(inputs) <= computer.start.remembers:
+        raise ValueError(f"a bill needs a row, and a stream's two or more, not {len(inputs)}")
+    order = jax.random.permutation(jax.random.fold_in(key, 2), len(inputs))
+    return inputs[np.asarray(order)] if computer.start.remembers else inputs
+
+
+def _work_on_units(key: Key, computer: Computer, inputs: np.ndarray) -> tuple[float, float | None]:
+    """In kT, and a stream's efficiency."""
+    start, physics, clock = computer.start, computer.physics, computer.clock
+    if (kT := mean_kT(physics)) <= 0:
+        raise ValueError("a bill is in units of kT, and this computer's is 0")
+    runs, works = zip(
+        *(
+            start.cycle(each, computer.params, jnp.asarray(inputs), physics=physics, clock=clock)
+            for each in jax.random.split(key, 1 + start.remembers)
+        ),
+        strict=True,
+    )
+    work = float(np.mean(works, dtype=float))
+    if not (start.remembers and limits.has_one_bath(physics) and work > 0):
+        return work / kT, None
+    first, second = (np.asarray(run.final) for run in runs)
+    return work / kT, limits.least_stream_work(first, second, physics, clock) / work
