@@ -11,6 +11,7 @@ nav:
   - Sparse chips: sparse.md
   - Training: training.md
   - Hardware: hardware.md
+  - The energy of an answer: energy.md
   - Data and the command: data.md
   - scikit-learn and flax: adapters.md
   - The paper's equations: paper.md
