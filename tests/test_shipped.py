@@ -1,13 +1,56 @@
 """The shipped computers do what the manual says, on the real test set."""
 
 import json
+import re
 from dataclasses import asdict
 
+import jax
 import numpy as np
 import pytest
-from helpers import KEY
+from helpers import KEY, ROOT
 
 import thermojax as tj
+
+README = " ".join((ROOT / "README.md").read_text("utf-8").split())
+FIGURE = r"([\d,.]+)"
+TABLE = {
+    name: figures
+    for name, *figures in re.findall(
+        rf"\| `([\w-]+)`[^|]*\|[^|]*\| {FIGURE}% \| {FIGURE} \| {FIGURE} \|", README
+    )
+}
+
+
+def is_quoted(text, measured, error):
+    """Whether a figure is within three standard errors, once its own rounding is allowed for."""
+    digits = text.replace(",", "")
+    last = -len(digits.partition(".")[2]) or len(digits) - max(len(digits.rstrip("0")), 3)
+    return abs(float(digits) - measured) <= 3 * error + 10.0 ** min(last, len(digits) - 2) / 2
+
+
+def check_accuracy(text, top1, rows):
+    error = 100 * (top1 * (1 - top1) / rows) ** 0.5
+    assert is_quoted(text, 100 * top1, error), top1
+    assert not is_quoted(text, 100 * top1 - 7 * error - 0.1, error)
+
+
+def test_the_readmes_table_is_read_whole():
+    assert len(TABLE) == README.count("| `") == 8
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_the_readmes_table(mnist, name):
+    (top1, units, total), computer = TABLE[name], tj.load(name)
+    rows = mnist[:: 4 if name == "mnist-chip" else 1]  # it is a hundred times as slow to simulate
+    result = tj.evaluate(KEY, computer, rows)
+    check_accuracy(top1, result["top1"], len(rows))
+    assert name != "mnist-lattice" or result["top1"] >= 0.97
+    work, error = result["work"]["mean"], result["work"]["standard_error"]
+    assert is_quoted(units, work, error), work
+    assert not is_quoted(units, 1.07 * work, error)
+    bills = [tj.hardware.bill(KEY, computer, mnist[i:64:2]) for i in (0, 1)]
+    rest = np.mean([bill.total - bill.units for bill in bills])
+    assert is_quoted(total, work + rest, np.hypot(error, bills[0].inputs / 50)), work + rest
 
 
 @pytest.mark.parametrize(
@@ -26,16 +69,13 @@ def test_accuracy_and_heat(mnist, name, top1, heat):
 
 
 @pytest.mark.parametrize(
-    ("name", "period", "top1", "work"),
-    [("mnist-stream", 0.2, 0.98, 9000), ("mnist-stream-frugal", 2, 0.92, 100)],
+    ("name", "period", "work"), [("mnist-stream", 0.2, 9000), ("mnist-stream-frugal", 2, 100)]
 )
-def test_streams(mnist, name, period, top1, work):
+def test_streams(name, period, work):
     computer = tj.load(name)
     assert (computer.physics, computer.clock) == (tj.Physics(), tj.Clock(period))
-    assert computer.params.input_couplings.shape == (784, 74)
-    result = tj.evaluate(KEY, computer, mnist)
-    assert (result["start"], result["top1"] >= top1) == ("stream", True)
-    assert 0 < result["work"]["mean"] < work
+    assert (computer.params.input_couplings.shape, computer.start.name) == ((784, 74), "stream")
+    assert 0 < float(TABLE[name][1].replace(",", "")) < work
 
 
 def test_mnist_best_needs_its_reset(mnist):
@@ -46,12 +86,26 @@ def test_mnist_best_needs_its_reset(mnist):
     assert zero > uncoupled + 0.02 > stream + 0.3
 
 
-def test_mnist_lattice(mnist):
-    computer = tj.load("mnist-lattice")
-    w, j, _ = computer.params
+@pytest.mark.parametrize("name", ["mnist-lattice", "mnist-chip"])
+def test_sixteen_bonds_a_unit_and_a_pixel(name):
+    w, j, _ = tj.load(name).params
     assert np.bincount(np.r_[w.pairs[:, 1], j.pairs.ravel()]).max() <= 16
     assert np.bincount(w.pairs[:, 0]).max() <= 16
-    assert tj.evaluate(KEY, computer, mnist)["top1"] >= 0.97
+
+
+def test_mnist_chip_on_the_reference_line(mnist, tmp_path):
+    """Twenty chips, each with its own 128 digits."""
+    chip, line = tj.load("mnist-chip"), tj.hardware.load_line("reference")
+    assert (chip.physics, chip.clock, chip.start.name) == (tj.Physics(), tj.Clock(2.0), "stream")
+    tj.save(tmp_path / "chip.npz", chip)
+    assert json.loads(str(np.load(tmp_path / "chip.npz")["meta"]))["format_version"] == 2
+    scores = [
+        tj.hardware.chip_scores(key, chip, mnist[i::78][:128], line, 1)
+        for i, key in enumerate(jax.random.split(KEY, 20))
+    ]
+    top1, work = (np.concatenate([each[n] for each in scores]) for n in ("top1", "heat"))
+    check_accuracy(re.search(rf"{FIGURE}% on average", README)[1], top1.mean(), 20 * 128)
+    assert work.mean() < 10_000
 
 
 def test_mnist_generator_draws_what_is_asked_for_within_its_heat():
@@ -61,6 +115,8 @@ def test_mnist_generator_draws_what_is_asked_for_within_its_heat():
     drawn = generator.generate(KEY, 300)
     assert np.mean(tj.load("mnist-best").predict(KEY, drawn.images, 5) == drawn.labels) > 0.95
     assert drawn.heat.mean() < 100_000
+    heat = re.search(rf"for {FIGURE} kT of heat each", README)[1]
+    assert is_quoted(heat, drawn.heat.mean(), drawn.heat.std() / 300**0.5)
 
 
 @pytest.mark.parametrize("name", tj.recipes.SPECIAL_RECIPES)
@@ -74,7 +130,9 @@ def test_fashion_best():
         test = tj.data.load("fashion-mnist", "test")
     except FileNotFoundError as error:
         pytest.skip(str(error))
-    assert tj.evaluate(KEY, tj.load("fashion-best"), test, trajectories=3)["single"]["top1"] >= 0.88
+    top1 = tj.evaluate(KEY, tj.load("fashion-best"), test, trajectories=3)["single"]["top1"]
+    assert top1 >= 0.88
+    check_accuracy(re.search(rf"`fashion-best` scores {FIGURE}%", README)[1], top1, len(test))
 
 
 def test_mnist_4bit_has_at_most_16_evenly_spaced_levels():

@@ -17,7 +17,7 @@ def test_a_stream_classifier_from_training_to_export(table, tmp_path, command):
     assert (metrics["start"], tj.load(tmp_path).clock.duration) == ("stream", 0.4)
     assert metrics["top1"] > 0.85
     assert 0 < metrics["work"]["mean"] < 100 + 4.5 * metrics["work"]["standard_error"]
-    assert "all the work" in command("evaluate", tmp_path, table)
+    assert "the work on the units" in command("evaluate", tmp_path, table)
     assert command("evaluate", tmp_path, table, "--period", 0.01, "--json")["top1"] < 0.8
     rows = list(csv.reader(command("predict", tmp_path, table, "--probabilities").splitlines()))
     np.testing.assert_allclose(np.array(rows)[1:, 2:].astype(float).sum(axis=1), 1, atol=1e-5)
@@ -81,3 +81,37 @@ def test_a_generator_from_training_to_a_sheet(tmp_path, command):
         error = command(*arguments, status=1)
         assert message in error
         assert error.count("\n") == 1
+
+
+def test_an_unfinished_format_2_run_goes_on_with_its_own_recipe(tmp_path, command):
+    frozen = shutil.copytree(ROOT / "tests" / "frozen" / "run-2", tmp_path / "run")
+    settings = json.loads((frozen / "unfinished" / "settings.json").read_text())
+    with np.load(frozen / "unfinished" / "pathwise.npz") as checkpoint:
+        losses = [float(row["loss"]) for row in json.loads(str(checkpoint["meta"]))["history"]]
+    options = ["train", frozen.parent / "rings.csv", "--hidden", 4, "--out", frozen]
+    shutil.copy(ROOT / "tests" / "frozen" / "run-1" / "rings.csv", tmp_path)
+    assert "differs in" in command(*options, "--heat-budget", 200, status=1)
+    command(*options, "--heat-budget", 300)
+    history = json.loads((frozen / "metrics.json").read_text())["history"]
+    assert [row["loss"] for row in history[: len(losses)]] == losses
+    assert tj.load(frozen).training["recipe"] == settings["recipe"]
+    assert tj.load(frozen).training["heat"] < 300
+
+
+def test_one_line_for_train_evaluate_and_stress_and_a_bill(table, tmp_path, command):
+    (line := tmp_path / "ours.toml").write_text("bits = 4\nreadout_noise = 0.3\n")
+    data = [table, "--label", "c", "--ignore", "kind"]
+    options = ["--regression", "--hidden", 8, "--line", line, "--out", tmp_path, "--json"]
+    assert command("train", *data, *options)["chips"]["worst"] > 0.6
+    assert len(np.unique(tj.load(tmp_path).params.input_couplings)) <= 15
+    scores = command("evaluate", tmp_path, *data, "--line", line, "--chips", 3, "--json")
+    assert 0.6 < scores["chips"]["mean"] < scores["r2"][0]
+    sweep = ["--only", "bias-offset=300", "--chips", 3, "--out", tmp_path / "stress"]
+    printed = command("stress", tmp_path, *data, "--line", line, *sweep).splitlines()
+    assert "R^2" in printed[0]
+    assert float(printed[2].split()[3]) > 0.6 > float(printed[3].split()[2])
+    bill = command("bill", tmp_path, *data, "--read-bits", 3, "--no-fan-out", "--json")
+    assert (bill["reading"], bill["assumptions"]["fan_out"]) == (12 * 64, False)
+    assert "leaves out" in command("bill", tmp_path, *data)
+    assert "typical data" in command("bill", tmp_path, status=1)
+    assert "--line" in command("evaluate", tmp_path, *data, "--chips", 3, status=1)
