@@ -142,6 +142,7 @@ def test_the_main_functions_lower_for_accelerators(platform, monkeypatch):
         path = tj.simulate(key, params, u, save="path").path
         fading = tj.protocols.ramp(u, -u, 0.1)
         problem = step.Problem(pathwise, None, (u, u), tj.Params(None, None, None), linear)
+        start = step.Progress(params, adam.init(params), None)
         return (
             tj.energy(params, path[:, 0], u),
             tj.action(params, path, u),
@@ -150,9 +151,7 @@ def test_the_main_functions_lower_for_accelerators(platform, monkeypatch):
             tj.drive(key, (sparse, fading, heavy), save=[0.1], books=True),
             tj.stream(key, params, u, integrator="leimkuhler-matthews"),
             jax.grad(lambda p: tj.stream(key, p, u, physics=heavy).work.sum())(sparse),
-            step.advance(
-                key, 0, 1, np.zeros((1, 2), int), params, adam.init(params), problem, update, None
-            ),
+            step.advance(key, 0, 1, np.zeros((1, 2), int), start, problem, update, None),
         )
 
     exported = jax.export.export(jax.jit(everything), platforms=[platform])(
