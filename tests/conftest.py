@@ -38,6 +38,14 @@ QUICK = (
     *("test_frozen_estimators", "test_a_deterministic_view", "test_the_layers_noise"),
     *("test_each_row_has_its_own_cause", "test_a_jump_that_ends", "released_run[bonds]"),
 )
+# Each takes from 20 seconds to several minutes, and together they would take CI past half an hour.
+EXHAUSTIVE = (
+    *("together[uncoupled", "together[start5", "together[zero-wiring1", "budget_well[400]"),
+    *("test_couplings_that_outgrow", "test_a_run_under_a_budget", "chip_on_the_reference_line"),
+    *("ends_then[mass1", "test_streams_and_flawed_chips_keep", "that_it_is[sparse_params"),
+    *("test_it_works_in_every_kind_of_run", "test_a_trained_heat_engine"),
+    *("test_one_line_for_train", "test_a_generator_has_a_bill"),
+)
 
 
 def pytest_configure():
@@ -52,6 +60,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(part in item.nodeid for part in QUICK):
             item.add_marker(pytest.mark.quick)
+        if any(part in item.nodeid for part in EXHAUSTIVE):
+            item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -45,7 +45,7 @@ if __name__ == "__main__":
     booked = functools.partial(
         tj.simulate, KEY, sparse_params(), physics=heavy, clock=clock, books=True
     )
-    for run in (fading, streaming, booked):
+    for run in (fading, streaming, *[booked] * (not sys.argv[1:])):
         assert relative_error(run(u, mesh=mesh), run(u)) < 1e-5
     if not sys.argv[1:]:  # JAX's own ways to share a batch
         rows, axis = u[:36], jax.P("data")
