@@ -12,6 +12,7 @@ from helpers import KEY, ROOT
 import thermojax as tj
 
 README = " ".join((ROOT / "README.md").read_text("utf-8").split())
+STREAMS = {"mnist-stream": (0.2, 0.98, 9000), "mnist-stream-frugal": (2, 0.92, 100)}
 FIGURE = r"([\d,.]+)"
 TABLE = {
     name: figures
@@ -46,6 +47,10 @@ def test_the_readmes_table(mnist, name):
     check_accuracy(top1, result["top1"], len(rows))
     assert name != "mnist-lattice" or result["top1"] >= 0.97
     work, error = result["work"]["mean"], result["work"]["standard_error"]
+    if name in STREAMS:
+        _, least, most = STREAMS[name]
+        assert (result["start"], result["top1"] >= least) == ("stream", True)
+        assert 0 < work < most
     assert is_quoted(units, work, error), work
     assert not is_quoted(units, 1.07 * work, error)
     bills = [tj.hardware.bill(KEY, computer, mnist[i:64:2]) for i in (0, 1)]
@@ -68,14 +73,11 @@ def test_accuracy_and_heat(mnist, name, top1, heat):
     assert 0 < result["heat"]["mean"] < heat
 
 
-@pytest.mark.parametrize(
-    ("name", "period", "work"), [("mnist-stream", 0.2, 9000), ("mnist-stream-frugal", 2, 100)]
-)
-def test_streams(name, period, work):
-    computer = tj.load(name)
+@pytest.mark.parametrize("name", STREAMS)
+def test_streams(name):
+    computer, period = tj.load(name), STREAMS[name][0]
     assert (computer.physics, computer.clock) == (tj.Physics(), tj.Clock(period))
     assert (computer.params.input_couplings.shape, computer.start.name) == ((784, 74), "stream")
-    assert 0 < float(TABLE[name][1].replace(",", "")) < work
 
 
 def test_mnist_best_needs_its_reset(mnist):
