@@ -99,8 +99,8 @@ def evaluate(
         result["top1_interval"] = list(wilson_interval(result["top1"], len(dataset)))
         result["confusion"] = confusion.tolist()
         result["class_names"] = list(computer.schema.class_names or ())
-    result["heat"] = summary(heat, begin)
-    result["work"] = summary(work, begin) | {"counts": begin.counts}
+    result["heat"] = _summary(heat, begin)
+    result["work"] = _summary(work, begin) | {"counts": begin.counts}
     if begin.remembers:  # what one period borrows the next pays back, so the mean is the heat's
         result["work"]["standard_error"] = result["heat"]["standard_error"]
     return result
@@ -137,7 +137,7 @@ def _measure(
     return outputs, heats.astype(float) / kT, works.astype(float) / kT
 
 
-def summary(values: Float[np.ndarray, "runs rows"], start: starts.Start) -> Json:
+def _summary(values: Float[np.ndarray, "runs rows"], start: starts.Start) -> Json:
     """Statistics of an energy."""
     statistics = "mean", "std", "min", "median", "max"
     found: Json = {name: float(getattr(np, name)(values)) for name in statistics}
