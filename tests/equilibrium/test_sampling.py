@@ -14,6 +14,7 @@ from thermojax.equilibrium import sample
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 INSTANT, COUNT = tj.Clock(1e-7, 1e-7), 4000
+SOON = 150  # seconds, for programs that LLVM once took from five minutes to for ever to compile
 
 
 def agrees(samples, expected):
@@ -110,6 +111,15 @@ def test_a_glass_warns_even_when_compiled():
         jax.jit(lambda key: sample(key, glass, [], 2, **options).states)(KEY).block_until_ready()
 
 
+@pytest.mark.timeout(SOON)
+def test_sixteen_coupled_units_compile():
+    magnet = units(np.zeros(16), jnp.full((16, 16), -0.25))
+    found = sample(KEY, magnet, [], 100, physics=tj.Physics(j2=-1.0))
+    assert found.converged
+    assert np.mean(found.states[:, 0] * found.states[:, 1] > 0) > 0.9
+
+
+@pytest.mark.timeout(SOON)
 @pytest.mark.parametrize("physics", [tj.Physics(j4=0.0, kT=0.0), tj.Physics(j2=-3.0, kT=0.0)])
 def test_at_zero_temperature_it_is_the_lowest_state_and_moves_with_it(physics):
     def lowest(bias):

@@ -179,7 +179,9 @@ def _all_steps(
     def block(carry: _Carry, number: Array, length: int = period) -> tuple[_Carry, PyTree]:
         """The steps whose noise is made at once."""
         blocks = number * refills + jnp.arange(refills, dtype=jnp.uint32)
-        store = source.refill(*jax.vmap(partial(draw, units=like.shape[axis]))(blocks))
+        fusable = length > 1  # XLA inlines a loop of one step, so all of it would join the cipher
+        words = jax.vmap(partial(draw, units=like.shape[axis], fusable=fusable))(blocks)
+        store = source.refill(*words)
 
         @partial(jax.checkpoint, prevent_cse=False, policy=_KEEP)
         def draw_and_step(carry: _Carry, i: Array) -> tuple[_Carry, PyTree]:

@@ -9,6 +9,7 @@ spelled out because JAX's own is a loop on CPU, which XLA cannot fuse with what 
 
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Complex, Float, PyTree, UInt32
 
+from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Key, Seeds
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -26,17 +28,35 @@ _GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio: its multiples sp
 _STRETCH = (0.3474073, 9.212646e-05, 3.226984e-07)  # of y, y³, y⁵: fitted to the normal quantiles
 
 
-@jax.jit  # so that its hundred operations are traced once
-def threefry(seed: UInt32[Array, "2 ..."], x0: Array, x1: Array) -> tuple[Array, Array]:
-    """Encrypt the counters `(x0, x1)` with the two words of `seed` (Salmon et al., 2011)."""
+@partial(jax.jit, static_argnames="fusable")  # so that its hundred operations are traced once
+def threefry(
+    seed: UInt32[Array, "2 ..."], x0: Array, x1: Array, fusable: bool = False
+) -> tuple[Array, Array]:
+    """Encrypt the counters `(x0, x1)` with the two words of `seed` (Salmon et al., 2011).
+
+    The rounds are a loop, unless they are `fusable` with the arithmetic that follows. That is
+    faster, but only safe for elementwise arithmetic: fused into a reduction or an update in place,
+    the rounds can take LLVM exponential time to analyse, and the program never finishes compiling.
+    """
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
-    x0, x1 = x0 + keys[0], x1 + keys[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            x0 = x0 + x1
-            x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
-        x0, x1 = x0 + keys[group % 3], x1 + (keys[(group + 1) % 3] + group)
-    return x0, x1
+    pair = x0 + keys[0], x1 + keys[1]
+    schedule = [
+        (_ROTATIONS[(group - 1) % 2], keys[group % 3], keys[(group + 1) % 3] + group)
+        for group in range(1, 6)
+    ]
+    if fusable:
+        return reduce(_four_rounds, schedule, pair)
+    stacked = jax.tree.map(lambda *column: jnp.array(column, jnp.uint32), *schedule)
+    pair = vary_like(tuple(jnp.broadcast_arrays(*pair)), seed)
+    return lax.scan(lambda pair, group: (_four_rounds(pair, group), None), pair, stacked)[0]
+
+
+def _four_rounds(pair: tuple[Array, Array], group: PyTree) -> tuple[Array, Array]:
+    (x0, x1), (rotations, key0, key1) = pair, group
+    for bits in rotations:
+        x0 = x0 + x1
+        x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
+    return x0 + key0, x1 + key1
 
 
 @jax.jit
@@ -99,7 +119,9 @@ class Noise(NamedTuple):
     read: Callable[[PyTree, Array], Array]  # store, step within the period → increment
 
 
-def words(seeds: Seeds, block: int | Array, units: int, axis: int = -1) -> tuple[Array, Array]:
+def words(
+    seeds: Seeds, block: int | Array, units: int, axis: int = -1, fusable: bool = False
+) -> tuple[Array, Array]:
     """64 bits for each trajectory and unit, with the units along `axis`.
 
     A run counts its blocks up from 0. Its start counts down from −1, where no clock reaches.
@@ -107,7 +129,7 @@ def words(seeds: Seeds, block: int | Array, units: int, axis: int = -1) -> tuple
     shape = (units, len(seeds)) if axis == 0 else (len(seeds), units)
     counters = lax.broadcasted_iota(jnp.uint32, shape, axis % 2)
     number = jnp.full_like(counters, np.uint32(block % 2**32) if isinstance(block, int) else block)
-    return threefry(jnp.expand_dims(seeds.T, 1 + axis % 2), number, counters)
+    return threefry(jnp.expand_dims(seeds.T, 1 + axis % 2), number, counters, fusable)
 
 
 NOISES = {
