@@ -115,3 +115,15 @@ def test_one_line_for_train_evaluate_and_stress_and_a_bill(table, tmp_path, comm
     assert "leaves out" in command("bill", tmp_path, *data)
     assert "typical data" in command("bill", tmp_path, status=1)
     assert "--line" in command("evaluate", tmp_path, *data, "--chips", 3, status=1)
+
+
+def test_an_unfinished_run_of_a_computer_that_listens_resumes(tmp_path, command):
+    frozen = shutil.copytree(ROOT / "tests" / "frozen" / "run-3", tmp_path / "run")
+    with np.load(frozen / "unfinished" / "main.npz") as checkpoint:
+        losses = [float(row["loss"]) for row in json.loads(str(checkpoint["meta"]))["history"]]
+    command("train", frozen / "ramps.ts", "--hidden", 4, "--epochs", 100, "--out", frozen)
+    history = json.loads((frozen / "metrics.json").read_text())["history"]
+    assert [row["loss"] for row in history[: len(losses)]] == losses
+    resumed, finished = tj.load(frozen), tj.load(frozen / "finished.npz")
+    assert relative_error(resumed.params, finished.params) < 0.05
+    assert relative_error(resumed.physics, finished.physics) < 0.05

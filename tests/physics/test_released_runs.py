@@ -1,4 +1,7 @@
-"""A key gives the run that it gave at release 7606017, which wrote `frozen/runs-2.npz`."""
+"""A key gives the run that it gave in earlier releases.
+
+Release 7606017 wrote `frozen/runs-2.npz`, and release e997bd1 wrote `frozen/runs-3.npz`.
+"""
 
 from functools import partial
 
@@ -8,7 +11,7 @@ import pytest
 from helpers import KEY, ROOT, normal, random_params, relative_error, sparse_params
 
 import thermojax as tj
-from thermojax import hardware, protocols
+from thermojax import equilibrium, hardware, linalg, protocols
 
 CLOCK, HEAVY = tj.Clock(0.07, 0.002), tj.Physics(mass=0.02)
 FADE = ((0, 0), (0.2, 0.7), (0.6, 1), (1, 1))
@@ -60,3 +63,50 @@ RUNS = {
 def test_a_key_gives_the_released_run(name):
     with np.load(ROOT / "tests" / "frozen" / "runs-2.npz") as released:
         assert relative_error(RUNS[name](), released[name]) < 1e-5
+
+
+LINEAR, MATRIX = tj.Physics(j2=2.0, j4=0.0), [[2.0, 1.0], [1.0, 2.0]]
+BATHS = tj.Physics(kT=[1.0, 4.0, 0.5, 2.0], mass=[0.02, 0.0, 0.0, 0.05])
+
+
+def drawn(params=random_params, **options):
+    found = equilibrium.sample(KEY, params(), normal(3), 5, **options)
+    return found.states, found.energy
+
+
+def uncoupled_params():
+    return random_params(scale=0.0)
+
+
+def averaged(physics):
+    clock = tj.Clock(200.0, 0.02)
+    found = equilibrium.average(
+        KEY, jnp.square, random_params(), normal(3), physics=physics, clock=clock
+    )
+    return found.value, found.work
+
+
+RUNS_3 = {
+    "books": partial(simulated, physics=BATHS, v0=0.3, books=True, save=[0.01, 0.07]),
+    "leimkuhler-matthews": partial(simulated, integrator="leimkuhler-matthews"),
+    "exact": partial(simulated, physics=LINEAR, integrator="exact"),
+    "stream with a state": partial(streamed, integrator="leimkuhler-matthews", books=True),
+    "sampled": lambda: tj.drive(
+        KEY, (random_params(), protocols.sampled(normal(8, 3), 0.01), tj.Physics()), clock=CLOCK
+    ),
+    "thermal start": partial(
+        simulated, physics=tj.Physics(j2=2.0, j4=0.0, mass=0.02), x0="thermal"
+    ),
+    "linear draws": partial(drawn, physics=LINEAR, held={1: 0.5}),
+    "uncoupled draws": partial(drawn, uncoupled_params),
+    "coupled draws": drawn,
+    "average": partial(averaged, tj.Physics()),
+    "solve": lambda: linalg.solve(KEY, MATRIX, [4.0, 5.0]),
+    "expm": lambda: linalg.expm(KEY, MATRIX),
+}
+
+
+@pytest.mark.parametrize("name", RUNS_3)
+def test_a_key_gives_the_run_of_the_third_release(name):
+    with np.load(ROOT / "tests" / "frozen" / "runs-3.npz") as released:
+        assert relative_error(RUNS_3[name](), released[name]) < 1e-4

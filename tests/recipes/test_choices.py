@@ -2,13 +2,14 @@
 
 import itertools
 import json
+import shutil
 from dataclasses import asdict, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, flat
+from helpers import KEY, ROOT, flat, relative_error
 
 import thermojax as tj
 from thermojax import recipes, training
@@ -191,3 +192,15 @@ def test_a_run_under_a_budget_resumes_to_the_same_bits(iris, tmp_path):
     resumed, whole = train(checkpoints=tmp_path), train()
     np.testing.assert_array_equal(flat(resumed.computer.params), flat(whole.computer.params))
     assert whole.history[-1]["multiplier"] > 1e-3
+
+
+def test_a_frozen_checkpoint_with_a_multiplier_resumes(iris, tmp_path):
+    """Release e997bd1 stopped this run at its 13th report, and also ran it to the end."""
+    frozen, reports = ROOT / "tests" / "frozen", []
+    shutil.copy(frozen / "checkpoint-3.npz", tmp_path / "pathwise.npz")
+    recipe = recipes.PathwiseRecipe(200, 64, 0.02, heat_budget=150.0)
+    options = {"checkpoints": tmp_path, "monitor": lambda params: reports.append(params) or {}}
+    trained = recipes.train(KEY, iris, recipe, start=recipes.untrained(iris, 8), **options)
+    assert len(trained.history) - len(reports) == 13
+    finished = tj.load(frozen / "checkpoint-3-finished.npz")
+    assert relative_error(trained.computer.params, finished.params) < 0.05
