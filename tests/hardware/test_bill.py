@@ -32,6 +32,14 @@ def test_each_item_follows_its_assumptions():
         assert hardware.bill(KEY, computer.starting(start), ROWS).reset == 0
 
 
+def test_the_inputs_item_is_a_convention_and_no_floor():
+    small = PARAMS._replace(input_couplings=1000 * PARAMS.input_couplings)
+    usual = hardware.bill(KEY, tj.Computer(PARAMS, 2), ROWS.inputs)
+    scaled = hardware.bill(KEY, tj.Computer(small, 2), ROWS.inputs / 1000)
+    assert (scaled.units, 1000 * scaled.inputs) == pytest.approx((usual.units, usual.inputs), 1e-4)
+    assert "not a floor" in usual.notes["inputs"]
+
+
 def test_a_streams_efficiency_is_that_of_a_dragged_trap():
     """A linear unit follows u. Fading over a share s of a slow period, it reaches about s."""
     k, period, share = 20.0, 2.0, 0.5

@@ -1,4 +1,4 @@
-"""Itemise the energy of one answer: the units, their reset, the inputs and the reading."""
+"""Itemise an ideal device's energy for one answer: units, reset, inputs and reading."""
 
 import argparse
 from dataclasses import fields

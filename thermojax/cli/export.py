@@ -106,4 +106,6 @@ def run(args: argparse.Namespace) -> None:
         f"work      {'not recorded: give --data' if work is None else f'{work:,.0f} kT'}\n"
         f"These are for one trajectory on ideal hardware. The work is {start.counts}."
     )
+    if args.out.suffix.lower() == ".cir":
+        text += "\nThey leave out the netlist's active sources, which would draw far more."
     common.show(args, result, text)

@@ -1,4 +1,4 @@
-"""The whole bill for one answer: the units, their reset, the inputs and the reading."""
+"""An ideal device's bill for one answer: the units, their reset, the inputs and the reading."""
 
 import math
 import textwrap
@@ -22,17 +22,19 @@ from thermojax.starts import Listening, Start
 
 LEFT_OUT = (
     "making the couplings and biases, which are taken as built in; the standing power of any "
-    "source, amplifier, clock or injected noise; and whatever prepares the inputs digitally"
+    "source, amplifier, clock or injected noise, which in a circuit of transistors would be "
+    "millions of times this bill or more; and whatever prepares the inputs digitally"
 )
 
 
 @dataclass(frozen=True)
 class Assumptions:
-    """What a `bill` takes for granted. The defaults are the floors of ideal hardware.
+    """What a `bill` takes for granted. The defaults are for ideal, passive hardware.
 
     Attributes:
         reset_precision: A reset squeezes each unit to this share of its thermal width.
-        input_kT: Presenting an input u costs this × |u|. The paper's rule is 1.
+        input_kT: Presenting an input u costs this × |u|. The paper's rule is 1. It is no floor:
+            smaller inputs with larger couplings make the same computer.
         fan_out: Whether it is paid again for each unit that the input is coupled to.
         read_bits: Of each output's reading. A capacitor whose own thermal noise is no more than
             the rounding error takes 12·4^bits kT to charge.
@@ -140,7 +142,8 @@ def bill(
     )
     paid = "for each unit that it feeds" if given.fan_out else "once"
     each = "sample" if isinstance(start, Listening) else "input"
-    notes["inputs"] = f"{given.input_kT:g} kT times the size of each {each}, paid {paid}"
+    rule = f"{given.input_kT:g} kT times the size of each {each}, paid {paid}"
+    notes["inputs"] = f"{rule}: the paper's convention, not a floor"
     notes["reading"] = f"{read:,} outputs, " + (
         f"each to {given.read_bits} bits, at the floor that thermal noise sets: 12 x 4^bits kT"
         if given.read_joules is None

@@ -23,7 +23,7 @@ from thermojax.hardware.export import (
     unit_names,
 )
 
-_FARADS = 1e-9
+FARADS = 1e-9  # of a unit of the mean mobility
 
 
 def export_spice(
@@ -35,6 +35,9 @@ def export_spice(
     noise: bool = True,
 ) -> None:
     """Write a netlist with a test bench. `ngspice -b FILE` prints `out_K = x` for each output.
+
+    It is a behavioural model of ideal active sources. Real ones would draw far more than `bill`
+    says, and their noise would ruin the answers.
 
     Args:
         path: The file to write.
@@ -68,8 +71,8 @@ class _Circuit:
         self.length, self.mobility = unit_length(computer), self._each(computer.physics.mobility)
         self.seconds = period_seconds(computer, units) / computer.clock.duration
         self.ohms, self.volts = (
-            units.time_constant / _FARADS,
-            (units.joules_per_kT / _FARADS) ** 0.5,
+            units.time_constant / FARADS,
+            (units.joules_per_kT / FARADS) ** 0.5,
         )
         self.inertial = self._each(computer.physics.mass) > 0
 
@@ -85,6 +88,7 @@ class _Circuit:
         step, heat = self.computer.clock.dt * self.seconds, self.units.joules_per_kT
         yield f"thermojax: {self.count} units at {self.units.kelvin:g} K"
         yield "* A behavioural model, not a transistor design. Run it with: ngspice -b FILE"
+        yield "* Real active sources would draw far more than the units, and drown them in noise."
         yield "* Unit i has the position V(xi)/v0. A force f, in kT, is the current f*v0/r."
         yield f".param r={self.ohms:.9g} v0={self.volts:.9g} nt={step:.9g} kt={heat:.9g}"
         yield ".options vntol=1e-12 abstol=1e-18 chgtol=1e-22 noinit"
@@ -92,14 +96,14 @@ class _Circuit:
         yield "* A unit's noise is that of a resistor at hot times the temperature."
         for inertial in np.unique(self.inertial):
             feed, ports, mass = ("f", "heavy f x", " l=0") if inertial else ("x", "unit x", "")
-            yield f".subckt {ports} b=0 j2=1 j3=0 j4=1 hot=1 c={_FARADS:g}{mass} x0=0"
+            yield f".subckt {ports} b=0 j2=1 j3=0 j4=1 hot=1 c={FARADS:g}{mass} x0=0"
             yield f"R1 {feed} 0 {{r}}"
             if inertial:
                 yield "L1 f x {l} ic=0"
             yield "C1 x 0 {c} ic={x0*v0}"
             yield f"B1 {feed} 0 I=(b*v0 + V(x)*(2*j2 - 1 + V(x)/v0*(3*j3 + 4*j4*V(x)/v0)))/r"
             if noise:
-                size = f"sqrt(2*hot*kt*c/{_FARADS:g}/(r*nt))"
+                size = f"sqrt(2*hot*kt*c/{FARADS:g}/(r*nt))"
                 yield f"I1 {feed} 0 dc 0 trnoise({{{size}}} {{nt}} 0 0)"
             yield ".ends"
 
@@ -111,7 +115,7 @@ class _Circuit:
             "j3": self._each(physics.j3, 3),
             "j4": self._each(physics.j4, 4),
             "hot": self._each(physics.noise_kT) / self.kT,
-            "c": _FARADS * self.mobility.mean() / self.mobility,
+            "c": FARADS * self.mobility.mean() / self.mobility,
         }
         if start := self.computer.listening:
             constants["x0"] = self._each(start.rest) / self.length
