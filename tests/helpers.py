@@ -1,14 +1,33 @@
 import csv
+import os
+import shutil
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import thermojax as tj
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
+
+
+def missing(reason):
+    """A user's machine may lack a program or a data set. CI may not."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def program(name):
+    return shutil.which(name) or missing(f"{name} is not installed")
+
+
+def named_data(name):
+    try:
+        return tj.data.load(name, "test")
+    except FileNotFoundError as error:
+        missing(str(error))
 
 
 def random_params(inputs=3, units=4, seed=0, scale=0.3):

@@ -3,7 +3,6 @@
 import csv
 import json
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import soundfile
-from helpers import KEY, agrees, random_params, relative_error, slope_along
+from helpers import KEY, agrees, program, random_params, relative_error, slope_along
 
 import thermojax as tj
 from thermojax import hardware, recipes
@@ -122,11 +121,12 @@ def test_a_file_holds_it_whole(tmp_path):
     np.testing.assert_array_equal(again.run(KEY, ROWS).final, computer.run(KEY, ROWS).final)
 
 
-@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 def test_the_netlist_plays_the_signal_in_real_time(tmp_path):
     computer, path = small(1.0, 100.0), tmp_path / "c.cir"
     hardware.export_spice(path, computer, ROWS[0], noise=False)
-    printed = subprocess.run(["ngspice", "-b", path], capture_output=True, text=True).stdout
+    printed = subprocess.run(
+        [program("ngspice"), "-b", path], capture_output=True, text=True
+    ).stdout
     outputs = np.array(re.findall(r"^out_\d+ = (\S+)$", printed, re.M), float)
     np.testing.assert_allclose(outputs, small().run(KEY, ROWS).final[0, -2:], atol=0.01)
     assert float(re.search(r"\.tran \S+ (\S+)", path.read_text())[1]) == pytest.approx(0.16)

@@ -2,12 +2,13 @@
 
 import json
 import re
+import subprocess
 from dataclasses import asdict
 
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, ROOT
+from helpers import KEY, ROOT, named_data, program
 from scipy.spatial.distance import cdist
 
 import thermojax as tj
@@ -147,11 +148,31 @@ def test_the_others_were_made_by_their_recipes_too(name):
     assert tj.load(name).training["recipe"] == json.loads(json.dumps(asdict(recipe)))
 
 
+WORDS = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"
+VOICES = "en-us", "en-gb", "en-gb-x-rp", "en-us+m3", "en-us+f2"
+
+
+def test_spoken_digits_names_synthesised_words(tmp_path):
+    """It never heard these voices, and names about two words in three. Chance is one in ten."""
+    speak = program("espeak-ng")
+    for voice in VOICES:
+        for digit, word in enumerate(WORDS):
+            (folder := tmp_path / str(digit)).mkdir(exist_ok=True)
+            subprocess.run(
+                [speak, "-z", "-v", voice, "-w", folder / f"{voice}.wav", word], check=True
+            )
+    computer = tj.load("spoken-digits")
+    spoken = tj.data.load(tmp_path, like=computer.schema)
+    digits = np.array(spoken.schema.class_names)[spoken.targets]
+    answers = computer.predict(KEY, spoken.inputs)
+    least = 0.1 + 10 * (0.1 * 0.9 / len(digits)) ** 0.5  # ten standard errors above chance
+    assert np.mean(answers == digits) > least
+    assert len(set(answers[answers == digits])) >= 7
+    assert not np.mean(np.roll(answers, len(VOICES)) == digits) > least
+
+
 def test_fashion_best():
-    try:
-        test = tj.data.load("fashion-mnist", "test")
-    except FileNotFoundError as error:
-        pytest.skip(str(error))
+    test = named_data("fashion-mnist")
     top1 = tj.evaluate(KEY, tj.load("fashion-best"), test, trajectories=3)["single"]["top1"]
     assert top1 >= 0.88
     check_accuracy(re.search(rf"`fashion-best` scores {FIGURE}%", README)[1], top1, len(test))

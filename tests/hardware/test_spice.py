@@ -1,25 +1,26 @@
 """Netlists, run by the real ngspice."""
 
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, agrees, dense, normal, random_params, sparse_params
+from helpers import KEY, agrees, dense, normal, program, random_params, sparse_params
 
 import thermojax as tj
 from thermojax import hardware
 from thermojax.cli import main
 
-needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
-
 
 def outputs(path):
     done = subprocess.run(
-        ["ngspice", "-b", path], capture_output=True, text=True, check=True, cwd=path.parent
+        [program("ngspice"), "-b", path],
+        capture_output=True,
+        text=True,
+        check=True,
+        cwd=path.parent,
     )
     return np.array(re.findall(r"^out_\d+ = (\S+)$", done.stdout, re.M), float)
 
@@ -28,7 +29,6 @@ def cold(computer):
     return replace(computer, physics=replace(computer.physics, kT=0.0, injected_kT=None))
 
 
-@needs_ngspice
 def test_mnist_best_without_noise(mnist, tmp_path):
     path, computer = tmp_path / "best.cir", cold(tj.load("mnist-best"))
     assert (
@@ -61,7 +61,6 @@ KINDS = {
 }
 
 
-@needs_ngspice
 @pytest.mark.parametrize("computer", KINDS.values(), ids=KINDS)
 def test_each_kind_of_computer_without_noise(computer, tmp_path):
     rows = 10 * np.asarray(normal(3 if computer.fade else 1, 3))
@@ -72,7 +71,6 @@ def test_each_kind_of_computer_without_noise(computer, tmp_path):
     assert np.abs(ours).max() > 0.1
 
 
-@needs_ngspice
 @pytest.mark.parametrize("mass", [None, 0.05])
 def test_a_noisy_unit_has_boltzmanns_variance(tmp_path, mass):
     """ngspice's noise cannot be seeded. This fails by chance about once in 70,000 runs."""
@@ -85,7 +83,6 @@ def test_a_noisy_unit_has_boltzmanns_variance(tmp_path, mass):
     assert not agrees(squares, 1 / 4)
 
 
-@needs_ngspice
 def test_names_stay_text(tmp_path):
     evil = (
         "a\n.control\nshell touch made\n.endc\n*# shell touch made",
@@ -128,7 +125,6 @@ def test_bonds_export_and_cost_what_the_matrix_does(tmp_path):
     assert sparse == pytest.approx(full)
 
 
-@needs_ngspice
 def test_each_unit_is_as_noisy_as_its_own_bath(tmp_path):
     """ngspice's noise cannot be seeded. This fails by chance about once in 10,000 runs."""
     kT, mass = np.resize([0.5, 4.0], 1200), np.resize([0.05, 0.05, 0, 0], 1200)
