@@ -1,5 +1,7 @@
 """The speed limit of driven runs, against the exact answers for a linear unit."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 from helpers import KEY, units
 
 import thermojax as tj
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 K, MU, KT, CLOCK = 4.0, 2.0, 0.5, tj.Clock(0.5, 0.001)
 
@@ -51,3 +55,74 @@ def test_what_has_no_limit_is_refused():
     }.items():
         with pytest.raises(ValueError, match=message):
             tj.speed_limit(start, run, physics=own, clock=CLOCK)
+
+
+def spread_from(x0, **options):
+    """The limit for free units, whose exact motion is to gain a variance of 2·μ·kT·τ = 1."""
+    final = x0 + np.random.default_rng(1).normal(size=x0.shape)
+    run = SimpleNamespace(final=final, heat=np.zeros(len(x0)), diverged=False)
+    return tj.speed_limit(x0, run, physics=tj.Physics(0.0, 0.0, KT, MU), clock=CLOCK, **options)
+
+
+def start(kind, runs, count):
+    random = np.random.default_rng(0)
+    normal = random.normal(size=(runs, count))
+    bits = random.choice([-1.0, 1.0], normal.shape) + 0.05 * normal
+    return {
+        "Gaussian": normal + normal[:, :1],
+        "bits": bits,
+        "one bit": np.c_[bits[:, 0], normal[:, 1:]],
+        "bits that agree": bits[:, :1] + 0.3 * normal,
+        "rotated bits": bits @ np.linalg.qr(random.normal(size=(count, count)))[0],
+        "uniform": random.random(normal.shape),
+        "two temperatures": normal * random.choice([0.3, 1.0], (runs, 1)),
+        "thin": normal[:, :1] + 1e-3 * bits,
+        "repeated": np.repeat(normal[::4], 4, axis=0),
+        "exact bits": np.sign(bits),
+        "copies": normal[:, :1] + 0 * normal,
+    }[kind]
+
+
+@pytest.mark.parametrize(("runs", "count"), [(400, 4), (400, 20), (1480, 74)])
+@pytest.mark.parametrize(
+    "kind", ["bits", "one bit", "bits that agree", "rotated bits", "uniform", "two temperatures"]
+)
+def test_many_units_that_do_not_start_gaussian_warn(kind, runs, count):
+    with pytest.warns(UserWarning, match="first.* not Gaussian"):
+        spread_from(start(kind, runs, count))
+
+
+@pytest.mark.parametrize(("runs", "count"), [(20, 1), (2000, 3), (80, 4), (400, 20), (1480, 74)])
+def test_a_gaussian_start_or_a_given_entropy_does_not_warn(runs, count):
+    spread_from(start("Gaussian", runs, count))
+    given = spread_from(start("bits", runs, count), entropy_change=2.0)
+    assert given.dissipated == pytest.approx(2 * KT)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_few_units_may_start_as_bits(count):
+    x = np.linspace(-8, 8, 2001)
+    p = np.exp(-((x - 1) ** 2) / 2.005) + np.exp(-((x + 1) ** 2) / 2.005)
+    p /= 2 * np.sqrt(2.005 * np.pi)
+    gain = -np.sum(p * np.log(p)) * (x[1] - x[0]) - np.log(0.1 * np.sqrt(2 * np.pi * np.e))
+    limit = spread_from(start("bits", 2000, count))
+    assert abs(limit.efficiency - limit.least / (count * KT * gain)) < 4.5 * limit.error
+    assert abs(limit.efficiency - limit.least / (count * KT * np.log(2) / 2)) > 4.5 * limit.error
+
+
+@pytest.mark.parametrize("kind", ["thin", "repeated"])
+def test_a_few_units_warn_of_detail_that_the_runs_do_not_resolve(kind):
+    with pytest.warns(UserWarning, match="finer detail.* entropy"):
+        spread_from(start(kind, 400, 2))
+
+
+@pytest.mark.parametrize(("kind", "count"), [("exact bits", 1), ("copies", 2), ("copies", 5)])
+def test_a_start_without_width_is_refused(kind, count):
+    with pytest.raises(ValueError, match="infinite entropy"):
+        spread_from(start(kind, 400, count))
+
+
+@pytest.mark.parametrize("name", ["energy", "force"])
+def test_a_physics_with_its_own_energy_or_force_is_refused(name):
+    with pytest.raises(ValueError, match=f"own `{name}`"):
+        tj.speed_limit(np.zeros((20, 1)), None, physics=SimpleNamespace(**{name: jnp.sum}))

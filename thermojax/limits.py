@@ -4,6 +4,7 @@ Overdamped units that go from one distribution to another in a time τ dissipate
 where W₂ is the Wasserstein distance (Aurell and others, J. Stat. Phys. 147, 487).
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from thermojax.physics.model import Clock, Physics
 Cloud = Float[np.ndarray, "runs units"]
 _BLOCKS = 20  # of runs, each left out in turn to find the bias and the error
 _FEW_UNITS, _NEIGHBOUR = 3, 5
+_FALSE_ALARM = 1e-5  # the chance that good runs fail the check of their entropy
+_FLAT = 1e-12  # a relative variance that the rounding of single precision alone could give
 
 
 class SpeedLimit(NamedTuple):
@@ -48,14 +51,30 @@ def speed_limit(
 
         W₂² ≥ |m₁ − m₀|² + tr(C₀ + C₁ − 2·(C₀^½ C₁ C₀^½)^½)
 
+    The entropy is estimated from nearest neighbours for up to three units, and as a Gaussian's for
+    more, which must be linear. It warns if the first or the last states do not suit that estimate.
+
     Args:
         x0: `(runs, N)`, where the runs began.
         run: Their result, from `drive` or `simulate`.
         physics: With the run's mobility and one temperature, neither of which may have changed.
         clock: The run's.
-        entropy_change: What the units' distribution gained, in k_B. It is estimated from nearest
-            neighbours for up to three units, and as a Gaussian's for linear ones.
+        entropy_change: What the units' distribution gained, in k_B, in place of the estimate.
+
+    Returns:
+        A `SpeedLimit` of four numbers.
+
+    >>> import jax, thermojax as tj
+    >>> x0, rows = np.random.default_rng(0).normal(size=(4000, 1)), np.zeros((4000, 0))
+    >>> options = {"physics": Physics(j2=0.0, j4=0.0), "clock": Clock(0.5, 0.01)}
+    >>> run = tj.simulate(jax.random.key(0), tj.Params.zeros(0, 1), rows, x0=x0, **options)
+    >>> limit = speed_limit(x0, run, **options)  # free spreading is nearly the best there is
+    >>> abs(limit.efficiency - 0.99) < 4 * limit.error
+    True
     """
+    for name in ("energy", "force"):
+        if getattr(physics, name, None) is not None:
+            raise ValueError(f"the speed limit is not for a physics with its own `{name}`")
     before, after = np.asarray(x0, float), np.asarray(run.final, float)
     if before.ndim != 2 or before.shape != after.shape or len(after) < _BLOCKS * after.shape[1]:
         raise ValueError(
@@ -70,11 +89,13 @@ def speed_limit(
     if isinstance(run, Books) and not np.array_equal(run.path[:, -1], run.final):
         raise ValueError("these books end before the run does: save its last time too")
     before, after = (x / np.sqrt(np.asarray(physics.mobility, float)) for x in (before, after))
+    if entropy_change is None and kT:
+        _check_entropy(before, after, physics)
 
     def energies(rows: np.ndarray) -> np.ndarray:
         a, b, gain = before[rows], after[rows], entropy_change
         if gain is None:
-            gain = _entropy(b, physics) - _entropy(a, physics) if kT else 0.0
+            gain = _entropy(b) - _entropy(a) if kT else 0.0
         return np.array([_gelbrich(a, b) / clock.duration, heat[rows, -1].mean() + kT * gain])
 
     blocks = np.arange(len(after)) % _BLOCKS
@@ -106,20 +127,88 @@ def _gelbrich(a: Cloud, b: Cloud) -> float:
     return float(np.sum((b.mean(0) - a.mean(0)) ** 2) + np.trace(first + second) - 2 * overlap)
 
 
-def _entropy(x: Cloud, physics: Physics) -> float:
+def _entropy(x: Cloud) -> float:
     """Up to a constant. For a few units it is Kozachenko and Leonenko's estimate."""
+    if x.shape[1] <= _FEW_UNITS:
+        return float(x.shape[1] * np.log(_neighbours(x)[1]).mean())
+    return float(np.linalg.slogdet(np.cov(x.T))[1] / 2)
+
+
+def _neighbours(x: Cloud) -> Float[np.ndarray, "2 runs"]:
+    """The distances from each run to its nearest neighbour, and to its `_NEIGHBOUR`th."""
     from scipy.spatial import KDTree
 
-    units = x.shape[1]
-    if np.ptp(x, axis=0).min() == 0:
-        raise ValueError(
-            "runs that all begin at one point gain an infinite entropy: draw x0 from a distribution"
-        )
-    if units <= _FEW_UNITS:
-        return float(units * np.log(KDTree(x).query(x, [_NEIGHBOUR + 1])[0]).mean())
-    if physics.potential or np.any(physics.j4):
+    return KDTree(x).query(x, [2, _NEIGHBOUR + 1])[0].T  # the first is the run itself
+
+
+def _check_entropy(before: Cloud, after: Cloud, physics: Physics) -> None:
+    """Refuse states whose entropy has no estimate, and warn of those that would get a wrong one."""
+    clouds, units = {"first": before, "last": after}, before.shape[1]
+    for name, x in clouds.items():
+        if _is_singular(x):
+            raise ValueError(
+                f"the {name} states lie on points, lines or planes, which makes an infinite "
+                "entropy change: draw x0 from a distribution that has a width in every direction"
+            )
+    if units > _FEW_UNITS and (physics.potential or np.any(physics.j4)):
         raise ValueError(
             f"the entropy of {units} nonlinear units cannot be estimated from runs: give "
             "entropy_change, which is 0 for a cycle"
         )
-    return float(np.linalg.slogdet(np.cov(x.T))[1] / 2)
+    if units <= _FEW_UNITS:
+        suits, fault = _is_resolved, "have finer detail than these runs resolve (take more runs)"
+    else:
+        suits, fault = _is_gaussian, f"of these {units} units are not Gaussian"
+    if unsuited := [name for name, x in clouds.items() if not suits(x)]:
+        warnings.warn(
+            f"the {' and '.join(unsuited)} states {fault}, so their entropy, the dissipation and "
+            "the efficiency cannot be trusted: give entropy_change",
+            stacklevel=3,
+        )
+
+
+def _is_singular(x: Cloud) -> bool:
+    """Whether the runs have no spread in some direction, or pile up on one point."""
+    if np.ptp(x, axis=0).min() == 0:
+        return True
+    flat = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(x.T))).min() < _FLAT
+    return bool(flat or (x.shape[1] <= _FEW_UNITS and not _neighbours(x)[1].all()))
+
+
+def _is_resolved(x: Cloud) -> bool:
+    """Whether the density is even across each run's neighbours, as their estimate assumes.
+
+    If so, the ball out to the nearest holds a Beta(1, k − 1) share of the volume out to the kth.
+    It holds less if the runs come in small clumps, or lie in a thin sheet.
+    """
+    from scipy.stats import beta, norm
+
+    nearest, furthest = _neighbours(x)
+    shares, even = (nearest / furthest) ** x.shape[1], beta(1, _NEIGHBOUR - 1)
+    error = even.std() / np.sqrt(len(x) / 2)  # mutual neighbours count once
+    return bool(shares.mean() > even.mean() + norm.ppf(_FALSE_ALARM) * error)
+
+
+def _is_gaussian(x: Cloud) -> bool:
+    """Whether the runs pass for Gaussian along every unit, every principal axis, and the radius.
+
+    The units show a start of bits, and the axes one of collective patterns. The radius, which is
+    Mahalanobis's distance, adds up what is too faint in any one direction.
+    """
+    from scipy.special import betainc, chdtri, ndtr
+
+    runs, units = x.shape
+    standard = (x - x.mean(axis=0)) / x.std(axis=0)
+    variances, axes = np.linalg.eigh(standard.T @ standard / runs)
+    white = standard @ axes / np.sqrt(variances)
+
+    # Each of these is uniform on [0, 1] for a Gaussian, whose mean and covariance were fitted.
+    radial = betainc(units / 2, (runs - units - 1) / 2, np.sum(white**2, axis=1) / (runs - 1))
+    quantiles = np.c_[ndtr(standard), ndtr(white), radial]
+
+    # Pearson's χ² test of each, with the usual 2·n^(2/5) bins, and Bonferroni's allowance for many.
+    bins = int(2 * runs**0.4)
+    places = np.minimum(quantiles * bins, bins - 1).astype(int)
+    counts = np.array([np.bincount(each, minlength=bins) for each in places.T])
+    misfits = np.sum((counts - runs / bins) ** 2, axis=1) / (runs / bins)
+    return bool(misfits.max() < chdtri(bins - 1, _FALSE_ALARM / len(misfits)))
