@@ -3,22 +3,36 @@
 import warnings
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from thermojax.equilibrium.estimate import Estimate
 
 _OVERLAP = 10  # runs' worth, below which the error itself is unreliable
+_FALSE_ALARM = 1e-6  # the chance that good work fails a test, so that a warning is worth heeding
+_ROUNDING = 1e-5  # of work that was summed in single precision, relative to its size
+_TERMS = 3  # in the fit that rivals Crooks's relation: a constant, a slope and a curvature
+_CAUSES = (
+    "check that each run began in equilibrium, that kT is the bath's, that both works are those "
+    "done on the units, with no sign changed, and that the time step is short enough"
+)
+
+Work = Float[np.ndarray, " _runs"]
 
 
 def bennett(forward: ArrayLike, reverse: ArrayLike, kT: float = 1.0) -> Estimate:
     """F(end) − F(start), by the acceptance ratio: the estimate of least variance.
 
-    It warns if the two distributions of work hardly overlap.
+    It warns if the two distributions of work hardly overlap, if their means break the second law,
+    or if they break Crooks's relation, P_forward(W) / P_reverse(−W) = exp((W − ΔF)/kT).
 
     Args:
-        forward: The work of independent runs of a protocol, from a thermal start.
-        reverse: Likewise of `protocols.reverse` of it. Their number may differ.
-        kT: Of the bath.
+        forward: `(runs,)`, the work of independent runs of a protocol, from a thermal start.
+        reverse: `(runs,)`, likewise of `protocols.reverse` of it. Their number may differ.
+        kT: Of the bath, in the unit of the work.
+
+    Returns:
+        An `Estimate` whose `value` and `error` are numbers, in the unit of the work.
 
     >>> work = np.random.default_rng(0).normal(size=(2, 10_000)) + [[3.5], [-2.5]]
     >>> round(bennett(*work).value, 1)
@@ -45,11 +59,76 @@ def bennett(forward: ArrayLike, reverse: ArrayLike, kT: float = 1.0) -> Estimate
     both = np.r_[there, back]
     change = brentq(imbalance, both.min() - 50, both.max() + 50)
     overlap = np.sum(expit(both + odds - change) * expit(change - odds - both))
-    if overlap < min(_OVERLAP, len(both) / 8):
-        warnings.warn(
-            "the forward and reverse work hardly overlap, so neither the free energy nor its error "
-            "can be trusted: drive more slowly, or take more runs",
-            stacklevel=2,
-        )
     variance = 1 / max(overlap, 1e-300) - 1 / len(there) - 1 / len(back)
+
+    rounding = _ROUNDING * np.median(np.abs(both))
+    hardly_overlaps = bool(overlap < min(_OVERLAP, len(both) / 8))
+    breaks_second_law = _breaks_second_law(there, back, rounding)
+    breaks_crooks = _breaks_crooks(there - change, back - change, rounding)
+
+    complaints = []
+    if breaks_second_law:
+        cycle = works[0].mean() + works[1].mean()
+        complaints.append(
+            f"the mean forward and reverse work add up to {cycle / kT:.3g} kT, which breaks the "
+            "second law, so the free energy cannot be trusted"
+        )
+    if breaks_crooks:
+        complaints.append(
+            f"the forward and reverse work break Crooks's relation at kT = {kT:g}, so the free "
+            "energy cannot be trusted"
+        )
+    if complaints:
+        complaints.append(_CAUSES)
+    if hardly_overlaps:
+        complaints.append(
+            "the forward and reverse work hardly overlap, so neither the free energy nor its error "
+            "can be trusted: drive more slowly, or take more runs"
+        )
+    if complaints:
+        warnings.warn("; ".join(complaints), stacklevel=2)
     return Estimate(float(kT * change), float(kT * np.sqrt(max(variance, 0))))
+
+
+def _breaks_second_law(there: Work, back: Work, rounding: float) -> bool:
+    """Whether a cycle gives out work: if the mean of `there` is significantly below `back`'s."""
+    from scipy.special import ndtri
+
+    # A few runs of skewed work can understate their own spread. The cycle that comes nearest to
+    # failing by chance is a reversible one, whose two distributions are alike, so pool them too.
+    apart = there.var(ddof=1) / len(there) + back.var(ddof=1) / len(back)
+    pooled = np.r_[there, back].var(ddof=1) * (1 / len(there) + 1 / len(back))
+    error = np.sqrt(max(apart, pooled))
+    return bool(there.mean() - back.mean() + rounding < ndtri(_FALSE_ALARM) * error)
+
+
+def _breaks_crooks(there: Work, back: Work, rounding: float) -> bool:
+    """A likelihood-ratio test of Crooks's relation, given W − ΔF and −W_reverse − ΔF in kT.
+
+    By that relation, the log odds that a value came from a forward run are the value itself, plus a
+    constant. Bennett's estimate is the logistic regression that fits the constant. Here the slope
+    and the curvature are fitted too, which should gain no more than chance allows (Wilks's
+    theorem). Nothing is assumed of the shape of either distribution.
+    """
+    from scipy.optimize import minimize
+    from scipy.special import chdtri, expit, log_expit
+
+    both = np.r_[there, back]
+    side = np.r_[np.ones(len(there)), -np.ones(len(back))]
+    crooks = both + np.log(len(there) / len(back))
+
+    # Values that differ only by rounding must not tell the two directions apart.
+    coarse = np.round(both / rounding) if rounding else both
+    if not np.ptp(coarse):
+        return False
+    standard = (coarse - coarse.mean()) / coarse.std()
+    terms = np.vander(standard, _TERMS)
+
+    def surprise(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log likelihood of the runs' directions, and its gradient."""
+        odds = side * (crooks + terms @ weights)
+        return -log_expit(odds).sum(), -terms.T @ (side * expit(-odds))
+
+    none = np.zeros(_TERMS)
+    gain = surprise(none)[0] - minimize(surprise, none, jac=True, method="L-BFGS-B").fun
+    return bool(2 * gain > chdtri(_TERMS - 1, _FALSE_ALARM))
