@@ -40,7 +40,13 @@ def normal(*shape, seed=1):
     return jnp.asarray(np.random.default_rng(seed).normal(size=shape))
 
 
+def is_result(node):
+    return isinstance(node, tj.Run | tj.Driven | tj.Books | tj.equilibrium.Estimate)
+
+
 def flat(tree):
+    """All its numbers. Of a result, those that it unpacks to."""
+    tree = jax.tree.map(lambda n: tuple(n) if is_result(n) else n, tree, is_leaf=is_result)
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
