@@ -13,8 +13,8 @@ from thermojax.computer import Computer
 from thermojax.generator import Generated, Generator, Stage
 from thermojax.limits import SpeedLimit, speed_limit
 from thermojax.metrics import accuracy_over_time, evaluate, with_probabilities
-from thermojax.physics.engine.books import Books, Driven, Run
-from thermojax.physics.engine.faults import DivergenceError, Failure
+from thermojax.physics.engine.faults import DivergenceError, Doubt, Failure
+from thermojax.physics.engine.results import Books, Driven, Run
 from thermojax.physics.model import topology
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.clock import Clock
@@ -34,6 +34,7 @@ __all__ = [
     "Clock",
     "Computer",
     "DivergenceError",
+    "Doubt",
     "Driven",
     "Failure",
     "Generated",

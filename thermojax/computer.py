@@ -21,10 +21,16 @@ from thermojax.data.preprocessing import Preprocessing
 from thermojax.data.schema import input_name
 from thermojax.files import Json
 from thermojax.generator import TAKES_NO_DATA, Generator
-from thermojax.physics.engine.books import Driven, Run
 from thermojax.physics.engine.faults import DivergenceError
+from thermojax.physics.engine.results import Driven, Run
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics, check_shapes, input_count
+from thermojax.physics.model.potential import (
+    Params,
+    Physics,
+    check_shapes,
+    input_count,
+    require_network,
+)
 from thermojax.physics.model.rescaling import speed_up
 from thermojax.physics.running.stream import SWITCH, Fade, checked_fade
 from thermojax.plumbing.shapes import Key
@@ -71,6 +77,7 @@ class Computer:
     listening: starts.Listening | None = None
 
     def __post_init__(self) -> None:
+        require_network(self.physics, "a Computer")
         check_shapes(self.params, self.physics)
         inputs, units = input_count(self.params), len(self.params.biases)
         if not isinstance(self.outputs, int | np.integer) or not 1 <= self.outputs <= units:

@@ -12,10 +12,17 @@ from jaxtyping import Float, PyTree, UInt8
 
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
-from thermojax.physics.engine.books import Run
+from thermojax.physics.engine.results import Run
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.landscape import cycle_work
-from thermojax.physics.model.potential import Params, Physics, check_shapes, input_count, mean_kT
+from thermojax.physics.model.network import cycle_work
+from thermojax.physics.model.potential import (
+    Params,
+    Physics,
+    check_shapes,
+    input_count,
+    mean_kT,
+    require_network,
+)
 from thermojax.physics.running.simulate import simulate
 from thermojax.plumbing.shapes import Key
 
@@ -73,6 +80,7 @@ class Generator:
     def __post_init__(self) -> None:
         units, pixels = 0, math.prod(self.image_shape)
         for k, (params, physics, _) in enumerate(self.stages):
+            require_network(physics, "a Generator")
             check_shapes(params, physics)
             if input_count(params) != len(self.class_names) + units:
                 raise ValueError(

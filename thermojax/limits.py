@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from thermojax.physics.engine.books import Books, Driven, Run
+from thermojax.physics.engine.results import Books, Driven, Run
 from thermojax.physics.model import Clock, Physics
+from thermojax.physics.model.potential import require_network
 
 Cloud = Float[np.ndarray, "runs units"]
 _BLOCKS = 20  # of runs, each left out in turn to find the bias and the error
@@ -72,9 +73,7 @@ def speed_limit(
     >>> abs(limit.efficiency - 0.99) < 4 * limit.error
     True
     """
-    for name in ("energy", "force"):
-        if getattr(physics, name, None) is not None:
-            raise ValueError(f"the speed limit is not for a physics with its own `{name}`")
+    require_network(physics, "the speed limit")
     before, after = np.asarray(x0, float), np.asarray(run.final, float)
     if before.ndim != 2 or before.shape != after.shape or len(after) < _BLOCKS * after.shape[1]:
         raise ValueError(

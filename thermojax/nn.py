@@ -8,9 +8,9 @@ from flax import nnx
 from jax import Array
 from jaxtyping import Float
 
-from thermojax.physics.engine.books import Run
 from thermojax.physics.engine.integrators import for_long_steps
 from thermojax.physics.engine.plan import Plan
+from thermojax.physics.engine.results import Run
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics
 from thermojax.physics.model.rescaling import natural_scale

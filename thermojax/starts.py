@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from thermojax.physics.engine.books import Run
 from thermojax.physics.engine.plan import Plan
+from thermojax.physics.engine.results import Run, as_run
 from thermojax.physics.model import Clock, Params, Physics
-from thermojax.physics.model.landscape import cycle_work
+from thermojax.physics.model.network import cycle_work
 from thermojax.physics.running.listen import listen
 from thermojax.physics.running.simulate import simulate, simulate_by, with_readout_noise
 from thermojax.physics.running.stream import SWITCH, Fade, Ring, stream, stream_by
@@ -160,7 +160,7 @@ class NeverReset(Start):
     def rehearse(self, plan: Plan, key: Key, params: Params, inputs: Any, physics: Physics) -> Run:
         ring = Ring(self.fade, max(len(inputs) // _TRAINING_LANE, 1), 1, doubt=False)
         run = stream_by(plan, ring, key, params, inputs, physics)
-        return Run(run.final, run.heat, run.path)
+        return as_run(run)
 
 
 @dataclass(frozen=True)

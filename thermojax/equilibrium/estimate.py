@@ -2,11 +2,24 @@
 
 from typing import NamedTuple
 
-from jaxtyping import PyTree
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int, PyTree
+
+from thermojax.plumbing.extended import Extended
 
 
-class Estimate(NamedTuple):
-    """A measured value.
+class _Estimate(NamedTuple):
+    value: PyTree
+    error: PyTree
+    time: PyTree = None
+    settling: PyTree = None
+    work: PyTree = None
+
+
+class Estimate(Extended, _Estimate):  # type: ignore[misc]
+    """A measured value. It unpacks to the five fields below, and has `doubts` as well.
 
     Attributes:
         value: The answer.
@@ -16,11 +29,16 @@ class Estimate(NamedTuple):
         settling: The part of `time` whose readings were thrown away.
         work: Done on the units by switching the couplings and biases on at the start of each run,
             and off at its end, in the unit of kT's value. It leaves out reading the units, their
-            reset, and the digital sums over the readings.
+            reset, and the digital sums over the readings. A general energy has none.
     """
 
-    value: PyTree
-    error: PyTree
-    time: PyTree = None
-    settling: PyTree = None
-    work: PyTree = None
+    _extras = ("doubts",)  # stored as a float, so that `jax.jacobian` takes a whole estimate
+
+    @property
+    def doubts(self) -> Int[Array, "..."]:
+        """Its `Doubt`s. Outside `jit`, each is a warning too."""
+        return jnp.asarray(vars(self)["doubts"]).astype(jnp.int32)
+
+    def _default(self, name: str) -> PyTree:
+        holds_numbers = isinstance(self.value, Array | np.ndarray | float)
+        return 0.0 if holds_numbers else self.value  # such as an axis for `vmap`

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from thermojax.equilibrium.estimate import Estimate
+from thermojax.physics.engine.faults import Doubt
 
 _OVERLAP = 10  # runs' worth, below which the error itself is unreliable
 _FALSE_ALARM = 1e-6  # the chance that good work fails a test, so that a warning is worth heeding
@@ -87,7 +88,11 @@ def bennett(forward: ArrayLike, reverse: ArrayLike, kT: float = 1.0) -> Estimate
         )
     if complaints:
         warnings.warn("; ".join(complaints), stacklevel=2)
-    return Estimate(float(kT * change), float(kT * np.sqrt(max(variance, 0))))
+    doubts = Doubt.LITTLE_OVERLAP if hardly_overlaps else Doubt.NONE
+    if breaks_second_law or breaks_crooks:
+        doubts |= Doubt.INCONSISTENT_WORK
+    error = kT * np.sqrt(max(variance, 0))
+    return Estimate(float(kT * change), float(error), doubts=float(doubts))
 
 
 def _breaks_second_law(there: Work, back: Work, rounding: float) -> bool:

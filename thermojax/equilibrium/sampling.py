@@ -79,7 +79,7 @@ def sample(
     (3.0, 0.5)
     """
     rows = jnp.asarray(inputs)
-    check_runnable(params, rows, physics)
+    params, physics = check_runnable(params, rows, physics)
     if not isinstance(count, int | np.integer) or count < 1:
         raise ValueError(f"count must be a whole number, at least 1, not {count!r}")
     if rows.ndim == 2 and len(rows) != count:
@@ -88,7 +88,7 @@ def sample(
         raise ValueError(f"sweeps must be at least 1, not {sweeps}")
     fixed, positions = _holding(held or {}, len(params.biases), count)
 
-    def draw(key: Key, params: Params, rows: Array, physics: Physics, positions: Array) -> Samples:
+    def draw(key: Key, params: Params, rows: Array, physics: Physics, positions: Array) -> PyTree:
         whole = free = Landscape.of(params, rows, physics)
         if fixed.any():  # a held unit is one more input
             loose = jnp.asarray(~fixed, whole.field.dtype)
@@ -100,19 +100,20 @@ def sample(
         stability.check_bounded(params, physics)
         seeds = trajectory_seeds(key, count, parallel.first_row(key, (rows, positions), count))
         idle = jnp.asarray(params.biases, whole.field.dtype)
-        x, converged = boltzmann(key, seeds, free, physics, idle, sweeps)
+        x, converged, failure = boltzmann(key, seeds, free, physics, idle, sweeps)
         still = jax.lax.stop_gradient(x)
         if fixed.any():
             x, still = (jnp.where(fixed[None], positions, each) for each in (x, still))
         kT = aligned(whole.physics, x).noise_kT
-        return Samples(x, converged, jnp.sum(whole.energies(still) / kT, axis=1))
+        return Samples(x, converged, jnp.sum(whole.energies(still) / kT, axis=1)), failure
 
-    found = parallel.leave_sharding_to_compiler(draw, key, params, rows, physics, positions)
-    if diagnosis.can_be_seen(found.states) and not np.isfinite(found.states).all():
+    arguments = key, params, rows, physics, positions
+    found, failure = parallel.leave_sharding_to_compiler(draw, *arguments)
+    if diagnosis.can_be_seen(failure) and failure:
         diagnosis.check_finite({"inputs": rows, "held": positions, **params._asdict()})
-        if np.any(faults.failure_in(found.states) == faults.Failure.NO_EQUILIBRIUM):
-            raise ValueError(diagnosis.NO_EQUILIBRIUM)
-        raise ValueError(diagnosis.UNCONFINED)
+        unequal = failure == faults.Failure.NO_EQUILIBRIUM
+        raise ValueError(diagnosis.NO_EQUILIBRIUM if unequal else diagnosis.UNCONFINED)
+    diagnosis.warn_of(faults.code(faults.Doubt.NOT_IN_EQUILIBRIUM, ~found.converged))
     return found
 
 

@@ -13,15 +13,15 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.equilibrium.averaging import leg
 from thermojax.equilibrium.estimate import Estimate
-from thermojax.physics.engine.faults import DivergenceError
+from thermojax.physics.engine.faults import DivergenceError, Doubt
+from thermojax.physics.engine.legs import Leg, go_on, mean_over_legs
 from thermojax.physics.engine.loop import Motion, begin
 from thermojax.physics.engine.noise import trajectory_seeds
 from thermojax.physics.engine.plan import Plan
 from thermojax.physics.model import Clock, Landscape, Params, Physics
 from thermojax.physics.model.couplings import matmul
-from thermojax.physics.model.landscape import cycle_work
+from thermojax.physics.model.network import cycle_work
 from thermojax.plumbing.shapes import Key
 from thermojax.plumbing.trees import is_concrete
 
@@ -161,8 +161,9 @@ class Lab:
                 f"{excess * self._tolerance:.2g}, not {self._tolerance:g}. Raise max_time",
                 stacklevel=3,
             )
+        doubts = Doubt.SHORT_RUN if excess > 1 else Doubt.NONE
         costs = float(settling + done * each), float(settling), work
-        return Estimate(offset + scale * mean, scale * spread, *costs)
+        return Estimate(offset + scale * mean, scale * spread, *costs, doubts=float(doubts))
 
     def _next_key(self) -> Key:
         self._key, key = jax.random.split(self._key)
@@ -217,9 +218,9 @@ def _read(key: Key, x: Array, noise: PyTree) -> Array:
 def _settled(key: Key, params: Params, physics: Physics, plan: Plan, dt: PyTree) -> Motion:
     course, x0 = _course(params, physics), jnp.zeros((COPIES, len(params.biases)))
     plan = replace(plan, clock=Clock(_SETTLING, 1), check_floor=False)
-    return leg(
-        key, course, begin(trajectory_seeds(key, COPIES), course, x0, None, plan, dt), plan, dt
-    )[0]
+    seeds = trajectory_seeds(key, COPIES)
+    motion = begin(seeds, course, x0, None, plan, dt)
+    return go_on(motion, Leg(seeds, course, dt), plan)[0]
 
 
 @jax.jit
@@ -237,16 +238,14 @@ def _watched(
     """Also the work of the whole run, if it were to end here."""
     course, plan = _course(params, physics), replace(plan, check_floor=False)
 
-    def one(number: Array, carry: PyTree) -> PyTree:
-        later, path = leg(
-            own := jax.random.fold_in(key, number), course, motion._replace(x=carry[0]), plan, dt
-        )
-        found = statistic(_read(own, path, noise))
-        return later.x, carry[1] + (found - carry[1]) / (number + 1)
+    def leg_of(number: Array) -> Leg:
+        return Leg(trajectory_seeds(jax.random.fold_in(key, number), COPIES), course, dt)
 
-    empty = jnp.zeros(jax.eval_shape(statistic, motion.x[:, None]).shape)
-    x, mean = lax.fori_loop(0, legs, one, (motion.x, empty))
-    return motion._replace(x=x), mean, cycle_work(params, jnp.zeros(0), 0 * x, x).sum()
+    def measured(number: Array, states: Readings) -> Array:
+        return statistic(_read(jax.random.fold_in(key, number), states, noise))
+
+    motion, mean = mean_over_legs(motion, legs, leg_of, plan, measured)
+    return motion, mean, cycle_work(params, jnp.zeros(0), 0 * motion.x, motion.x).sum()
 
 
 @jax.jit
@@ -265,7 +264,8 @@ def _released(
     motion = begin(trajectory_seeds(key, len(x0)), course, x0, None, plan, dt)
 
     def one(number: Array, carry: PyTree) -> PyTree:
-        x = leg(own := jax.random.fold_in(key, number), course, motion, plan, dt)[0].x
+        own = jax.random.fold_in(key, number)
+        x = go_on(motion, Leg(trajectory_seeds(own, len(x0)), course, dt), plan)[0].x
         columns = _read(own, x, noise).reshape(COPIES, units, units)
         work = course.energies(x0).sum() + cycle_work(params, jnp.zeros(0), 0 * x, x).sum()
         found = (columns + columns.swapaxes(1, 2)) / 2

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.physics.engine.books import Books, Driven, Run
+from thermojax.physics.engine.results import Books, Driven, Run
 from thermojax.physics.engine.stability import check_bounded
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import at_ends, each_bond_once, values, with_values

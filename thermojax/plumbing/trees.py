@@ -31,6 +31,21 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
+def is_float(leaf: object) -> bool:
+    dtype = getattr(leaf, "dtype", None)
+    return isinstance(leaf, float) or (dtype is not None and jnp.issubdtype(dtype, jnp.floating))
+
+
+def cast_floats(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    """Like `cast`, for a user's pytree, whose integers may be indices and whose keys are keys."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    floats = filter(is_float, jax.tree.leaves(tree))
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in floats], bool).all()
+
+
 def same(*trees: PyTree) -> bool:
     """Whether pytrees are known to be equal. Arrays that cannot be seen must be the very same."""
     outlines: PyTree = map(jax.tree.flatten, trees)

@@ -1,22 +1,15 @@
-"""Why a trajectory failed, in a form that survives `jit`.
+"""A result's status: why a trajectory failed, and what is doubtful in one that did not.
 
-A failed trajectory's results are NaN. A NaN has spare bits, and the cause is written in those.
+Compiled code can neither raise nor warn, so both are arrays in the result.
 """
 
 import functools
-import warnings
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Int, PyTree
-
-from thermojax.plumbing.parallel import vary_like
-from thermojax.plumbing.trees import is_concrete
-
-_QUIET_NAN, _ONE, _SHIFT = 0x7FC00000, 0x3F800000, 16  # as the bits of a float32
 
 
 class DivergenceError(FloatingPointError):
@@ -35,11 +28,11 @@ class Failure(IntEnum):
     Attributes:
         NONE: The trajectory is sound.
         STEP_TOO_LONG: The units overshot or overflowed: shorten the clock's `dt`.
-        NO_FLOOR: The potential is unbounded from below.
+        NO_FLOOR: The potential is unbounded from below, or too flat to have an equilibrium.
         NO_EQUILIBRIUM: A thermal start was asked of coupled units in unequal baths.
         BAD_CONSTANT: A kT or a mass is negative, or a mobility is not positive.
         NOT_FINITE: An input, a parameter, a constant or the start holds NaN or infinity.
-        UNKNOWN: The result is NaN, but arithmetic on it has lost the cause.
+        UNKNOWN: The result was put together by hand, from a heat that is NaN.
     """
 
     NONE = 0
@@ -51,7 +44,29 @@ class Failure(IntEnum):
     UNKNOWN = 6
 
 
-def code(cause: Failure, applies: Array) -> Int[Array, "..."]:
+class Doubt(IntFlag):
+    """The bits of a result's `doubts`. Outside `jit`, each is a warning too.
+
+    Attributes:
+        NONE: Nothing is known to be wrong.
+        NOT_IN_EQUILIBRIUM: The sampler behind a thermal start could not tell that it converged.
+        SHORT_WARM_UP: A stream's units still remember their start.
+        COARSE_BATH_HEAT: The step is too long to tell which bath took the heat.
+        SHORT_RUN: The run is too short for its error bar, or for the tolerance.
+        LITTLE_OVERLAP: Forward and reverse work hardly overlap.
+        INCONSISTENT_WORK: They break the second law, or Crooks's relation.
+    """
+
+    NONE = 0
+    NOT_IN_EQUILIBRIUM = 1
+    SHORT_WARM_UP = 2
+    COARSE_BATH_HEAT = 4
+    SHORT_RUN = 8
+    LITTLE_OVERLAP = 16
+    INCONSISTENT_WORK = 32
+
+
+def code(cause: Failure | Doubt, applies: Array | bool) -> Int[Array, "..."]:
     return jnp.where(applies, jnp.int32(cause), jnp.int32(0))
 
 
@@ -59,46 +74,13 @@ def worst(*codes: Array) -> Int[Array, "..."]:
     return functools.reduce(jnp.maximum, codes)
 
 
-def failure_in(values: Array, otherwise: Failure = Failure.UNKNOWN) -> Int[Array, "..."]:
-    """The cause that each NaN holds, and `Failure.NONE` for a number."""
-    bits = jax.lax.bitcast_convert_type(jnp.asarray(values, jnp.float32), jnp.int32)
-    cause = (bits >> _SHIFT) & 0x3F
-    known = (cause > 0) & (cause < int(Failure.UNKNOWN))
-    return jnp.where(known, cause, int(otherwise)) * jnp.isnan(values).astype(jnp.int32)
-
-
-def marked(codes: Int[Array, " batch"], results: PyTree) -> PyTree:
-    """`results` with NaN in the rows that failed, and in those rows' derivatives."""
-    bits = jnp.where(codes > 0, _QUIET_NAN | (codes << _SHIFT), _ONE)  # no NaN in a healthy run
+def blanked(failed: Array, results: PyTree) -> PyTree:
+    """`results` with NaN in the rows that `failed`, and in those rows' derivatives."""
+    quiet_nan, one = 0x7FC00000, 0x3F800000  # as bits, so that `jax_debug_nans` passes a sound run
+    bits = jnp.where(failed, jnp.int32(quiet_nan), jnp.int32(one))
     factor = jax.lax.bitcast_convert_type(bits, jnp.float32)
-    return jax.tree.map(
-        lambda a: _times(a, jnp.expand_dims(factor.astype(a.dtype), range(1, a.ndim))), results
-    )
 
+    def blank(array: Array) -> Array:
+        return array * jnp.expand_dims(factor.astype(array.dtype), range(factor.ndim, array.ndim))
 
-def doubted(doubt: Array, message: str, result: Array) -> Array:
-    """`result`, with a warning if there is `doubt`. Compiled code can warn only on a CPU."""
-
-    def warn(doubt: PyTree) -> PyTree:
-        if np.any(doubt):
-            warnings.warn(message, stacklevel=2)
-        return np.zeros(np.shape(doubt), bool)
-
-    if is_concrete(doubt):
-        warn(doubt)
-        return result
-
-    def call(doubt: Array) -> Array:
-        return vary_like(jax.pure_callback(warn, doubt, doubt, vmap_method="broadcast_all"), doubt)
-
-    never = jax.lax.platform_dependent(doubt, cpu=call, default=lambda doubt: doubt & False)
-    return jnp.where(never, 0, result)  # so that the call is not dropped
-
-
-@jax.custom_jvp
-def _times(array: Array, factor: Array) -> Array:
-    """The product with 1 or a NaN, whose bits a true multiplication might not keep."""
-    return jnp.where(factor == 1, array, factor)
-
-
-_times.defjvps(lambda tangent, _, array, factor: tangent * factor, None)
+    return jax.tree.map(blank, results)

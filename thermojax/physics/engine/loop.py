@@ -1,33 +1,27 @@
-"""The one stepping loop.
+"""The one stepping loop: `begin` a motion, and `integrate` it through a landscape."""
 
-A run of K steps passes through K + 2 *frames*: the landscape at t = 0, at the middle of each step,
-and at the end. Switching from one frame to the next while the units stand still is work. Moving
-within a frame is heat. So the first law holds exactly, the scheme reads the same backwards, and a
-constant run is the case in which switching changes nothing and costs no arithmetic.
-"""
-
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Int, PyTree
 
-from thermojax.physics.engine import books, faults, noise, stability
-from thermojax.physics.engine.books import Books, Driven
-from thermojax.physics.engine.faults import Failure
-from thermojax.physics.engine.integrators.base import guarded
+from thermojax.physics.engine import books, faults, noise, saving, stability
+from thermojax.physics.engine.control import Control
+from thermojax.physics.engine.faults import Doubt, Failure
+from thermojax.physics.engine.integrators.exact import blurs_baths
 from thermojax.physics.engine.plan import Plan
+from thermojax.physics.engine.results import Books, Driven
+from thermojax.physics.engine.step import Carry, Stepper, Stop
+from thermojax.physics.engine.stepping import all_steps
+from thermojax.physics.engine.sums import Sums
 from thermojax.physics.model import Landscape
-from thermojax.physics.model.curves import curves_in, is_curve
+from thermojax.physics.model.curves import is_curve
 from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Batch, Seeds, States
 
-_KEEP = jax.checkpoint_policies.save_only_these_names("neighbours")
-_CHECKPOINT_STEPS = 64  # between the states that a gradient keeps on a long clock
-_COMPENSATED_STEPS = 8192  # beyond this many, float32 rounding could swallow a step's move
+_FIRST_KICK_BLOCK = -5  # of the cipher's counter
 
 
 class Motion(NamedTuple):
@@ -36,183 +30,155 @@ class Motion(NamedTuple):
     x: States
     v: States | None
     state: PyTree  # the integrator's
+    failure: Int[Array, " batch"]  # a row's first `Failure` stays
 
 
-class _Sums(NamedTuple):
-    """What the steps add up, for each unit. Those that nobody needs are None."""
+def begin(
+    seeds: Seeds,
+    course: Landscape,
+    x0: Batch,
+    v0: Batch | None,
+    plan: Plan,
+    dt: PyTree,
+    failure: Array | int = 0,
+) -> Motion:
+    """Start the integrator, from positions and velocities that have a row for each trajectory.
 
-    x: States
-    work: PyTree
-    heat: PyTree
-    entropy: PyTree
-
-
-class _Carry(NamedTuple):
-    sums: _Sums
-    rounding: _Sums | None  # what they have lost, on a long clock
-    v: States | None  # only if it is needed at every step
-    state: PyTree
-    unstable: Array
-    saved: PyTree
-
-
-def begin(seeds: Seeds, course: Landscape, x0: Batch, v0: PyTree, plan: Plan, dt: PyTree) -> Motion:
-    """Start the integrator, from positions and velocities that have a row for each trajectory."""
+    `failure` is that of whatever made the start.
+    """
     x, v = jax.tree.map(lambda a: jnp.moveaxis(a, -1, course.axis), (x0, v0))
-    eta = noise.box_muller(*noise.words(seeds, -5, x0.shape[1], course.axis)).real.astype(x.dtype)
+    words = noise.words(seeds, _FIRST_KICK_BLOCK, x0.shape[1], course.axis)
+    eta = noise.box_muller(*words).real.astype(x.dtype)
     state = plan.integrator.init(course.at(0.0), x, v, dt, eta)
-    return vary_like(Motion(x, v, state), (seeds, course, dt))
+    failures = jnp.broadcast_to(jnp.asarray(failure, jnp.int32), len(seeds))
+    return vary_like(Motion(x, v, state, failures), (seeds, course, dt))
 
 
-def run_from(seeds: Seeds, landscape: Landscape, x0: Batch, v0: PyTree, plan: Plan) -> PyTree:
-    """A whole run through a landscape, whose parts may be curves."""
-    course, dt = landscape.arranged(len(seeds) >= plan.tuning.wide), plan.clock.dt
-    return integrate(seeds, course, begin(seeds, course, x0, v0, plan, dt), plan, dt)[1]
-
-
-def integrate(seeds: Seeds, course: Landscape, start: Motion, plan: Plan, dt: PyTree) -> PyTree:
+def integrate(
+    seeds: Seeds,
+    course: Landscape,
+    start: Motion,
+    plan: Plan,
+    dt: PyTree,
+    control: Control | None = None,
+) -> tuple[Motion, PyTree]:
     """Step through an arranged landscape. Returns the last `Motion`, and `Driven` or `Books`."""
-    scheme, steps, axis, (x0, v0, _) = plan.integrator, plan.clock.steps, course.axis, start
-    times = jnp.asarray(plan.clock.half_steps() if curves_in(course) else 0)
-    reshaped = is_curve(course.physics) or is_curve(course.couplings)
+    stepper = Stepper(course, plan, dt, control)
+    carry, opening = _opened(stepper, start)
+    carry = vary_like(carry._replace(setting=None), (seeds, course))._replace(setting=carry.setting)
+    may_end_early = plan.until is not None and plan.save == "final" and control is None
+    finished = _all_stopped if may_end_early else None
+    carry, pieces = all_steps(stepper, carry, seeds, start.x, course.axis, plan, finished)
 
-    def frame(half_steps: Array | int) -> Landscape:
-        return course.at(times[half_steps]) if curves_in(course) else course
+    v = _last_velocity(stepper, start, carry)
+    work, heat, first_energy = _work_and_heat(stepper, start, carry, v)
+    failure = _failure(stepper, start, carry, heat, first_energy)
+    records = saving.collected(plan, opening, carry.slots, pieces)
+    run = _result(stepper, carry, v, work, heat, records)._failed(failure)
+    if plan.books:
+        coarse = blurs_baths(plan.integrator, course.at(0.0), dt)
+        run = run._doubted(faults.code(Doubt.COARSE_BATH_HEAT, coarse))
+    return Motion(jnp.moveaxis(run.final, -1, course.axis), v, carry.state, failure), run
 
-    def seen(sums: _Sums, v: PyTree, now: Landscape, k: Array | int) -> PyTree:
-        """What is saved after k steps: what a run would report that ended there."""
-        if not plan.books:
-            return sums.x
-        work, v = books.switch(now, frame(2 * k), sums.x, v)
-        work, entropy = (a.sum(axis, keepdims=True) for a in (sums.work + work, sums.entropy))
-        return _Sums(sums.x, work, sums.heat, entropy), v
 
-    def step(carry: _Carry, k: Array, eta: States) -> tuple[_Carry, PyTree]:
-        """Move within a frame, and then switch to the next."""
-        sums, rounding, v, state, unstable, saved = carry
-        now, x, heat, entropy = frame(2 * k + 1), sums.x, None, None
-        if reshaped and scheme.prepared:
-            state = scheme.init(now, x, v, dt, eta)
-        move, state = scheme.step(now, x, state, dt, eta)
-        move = guarded(scheme, now, x, dt, move)
-        moving = None if v is None else scheme.velocity(now, x + move, state, dt)
-        if plan.books:
-            heat, kT = books.bath_heat(now, x, move, v, moving), now.physics.noise_kT
-            entropy = jnp.where(kT > 0, heat / jnp.where(kT > 0, kT, 1), jnp.inf)
-        sums, rounding = _added(sums, rounding, x=move, heat=heat, entropy=entropy)
-        record = seen(sums, moving, now, k + 1)
-        work, v = books.switch(now, frame(jnp.minimum(2 * k + 3, 2 * steps)), sums.x, moving)
-        sums, rounding = _added(sums, rounding, work=work)
-        if reshaped:
-            unstable |= stability.is_unstable(now, sums.x, dt, scheme)
-        if saved is not None:  # a slot is overwritten until its time has come
-            put = partial(lax.dynamic_update_index_in_dim, index=plan.slots[k + 1], axis=0)
-            saved = jax.tree.map(put, saved, record)
-        carry = _Carry(sums, rounding, v, state, unstable, saved)
-        return carry, record if plan.save == "path" else None
+def _opened(stepper: Stepper, start: Motion) -> tuple[Carry, PyTree]:
+    """The carry before the first step, with only what this run needs; and the record at t = 0."""
+    plan, course, x0, rows = stepper.plan, stepper.course, start.x, len(start.failure)
+    setting = None
+    if stepper.control is not None:
+        setting = stepper.control.first_setting(x0.dtype)
+        inputs, history = vary_like((setting.inputs, setting.history), start.x)
+        setting = setting._replace(inputs=inputs, history=history)
+    carry = Carry(Sums(x0, None, None, None), start.v, start.state, jnp.zeros(rows, bool))
+    frames = stepper.frames(carry := carry._replace(setting=setting))
+    first = frames.after(0)
 
-    first, latest, last = frame(0), frame(2 * steps - 1), frame(2 * steps)
-    zero = jnp.zeros_like(x0) if plan.books else None
-    opening, saved = seen(_Sums(x0, zero, zero, zero), v0, first, 0), None
-    opening = jax.tree.map(lambda a: a[None], opening)
-    if isinstance(slots := plan.save, int):
-        saved = jax.tree.map(lambda a: jnp.repeat(a, slots + 1, axis=0), opening)
-    work, v = books.switch(first, frame(1), x0, v0)
-    sums = _Sums(x0, work if plan.books or curves_in(course) else None, zero, zero)
-    long = steps > _COMPENSATED_STEPS and x0.dtype == jnp.float32
-    rounding = jax.tree.map(jnp.zeros_like, sums) if long else None
-    v = v if plan.books or is_curve(course.physics) else None
-    carry = _Carry(sums, rounding, v, start.state, jnp.zeros(len(seeds), bool), saved)
-    carry, path = _all_steps(step, vary_like(carry, (seeds, course)), opening, seeds, axis, plan)
+    zero = jnp.zeros_like(x0)
+    worked_on = frames.driven or setting is not None or first.physics.force is not None
+    work = zero if plan.books or worked_on else None
+    heat = zero if plan.books else None
+    carry = carry._replace(sums=Sums(x0, work, heat, heat).for_run_of(plan.clock.steps))
+    if plan.until is not None:
+        never = jnp.full(rows, jnp.inf, x0.dtype)
+        carry = carry._replace(stop=Stop(never, jnp.zeros_like(never) if frames.driven else None))
 
-    (x, work, _, _), _, v, state, failed, saved = carry
-    if v is None and v0 is not None:
-        v = scheme.velocity(latest, x, state, dt)
-    if saved is not None:
-        path = jax.tree.map(lambda a: a[:-1] if plan.order is None else a[plan.order], saved)
-    work = jnp.zeros(len(seeds), x.dtype) if work is None else work.sum(axis)
-    before, after = books.total_energy(first, x0, v0), books.total_energy(last, x, v)
-    heat = work - (after - before)  # Eq. 12 telescopes
+    opening = stepper.record(carry, frames, first, 0)
+    carry = stepper.switched(carry, frames, first, 0)
+    stops_mid_course = plan.until is not None and (frames.driven or plan.integrator.prepared)
+    prepared_again = plan.integrator.prepared and course.reshaped
+    needs_v = plan.books or is_curve(course.physics) or stops_mid_course or prepared_again
+    slots = saving.empty_slots(plan, opening)
+    return carry._replace(v=carry.v if needs_v else None, slots=slots), opening
 
-    failed |= ~jnp.isfinite(heat) | stability.is_unstable(latest, x, dt, scheme)
+
+def _all_stopped(carry: Carry) -> Array:
+    assert carry.stop is not None
+    return jnp.isfinite(carry.stop.time).all()
+
+
+def _last_velocity(stepper: Stepper, start: Motion, end: Carry) -> States | None:
+    if start.v is None or end.v is not None:
+        return end.v
+    latest = stepper.frames(end).during(stepper.plan.clock.steps - 1)
+    return stepper.plan.integrator.velocity(latest, end.sums.x, end.state, stepper.dt)
+
+
+def _work_and_heat(
+    stepper: Stepper, start: Motion, end: Carry, v: States | None
+) -> tuple[Array, Array, Array]:
+    """And the first energy. The heat follows from the first law, since Eq. 12 telescopes."""
+    before = books.total_energy(stepper.course.at(0.0), start.x, start.v)
+    after = books.total_energy(stepper.frames(end).after(stepper.plan.clock.steps), end.sums.x, v)
+    if end.stop is not None and end.stop.energy is not None:
+        after = jnp.where(jnp.isfinite(end.stop.time), end.stop.energy, after)
+    shares = end.sums.work
+    work = jnp.zeros_like(before) if shares is None else shares.sum(stepper.course.axis)
+    return work, work - (after - before), before
+
+
+def _failure(
+    stepper: Stepper, start: Motion, end: Carry, heat: Array, first_energy: Array
+) -> Int[Array, " batch"]:
+    plan, dt, frames = stepper.plan, stepper.dt, stepper.frames(end)
+    latest = frames.during(plan.clock.steps - 1)
+    unstable = stability.is_unstable(latest, end.sums.x, dt, plan.integrator)
+    if end.stop is not None and frames.driven:  # a row that has stopped never met this frame
+        unstable &= jnp.isinf(end.stop.time)
+    failed = end.unstable | unstable | ~jnp.isfinite(heat) | ~_finite_rows(end.sums.x, latest.axis)
     if plan.check_start:
-        failed |= stability.is_unstable(frame(1), x0, dt, scheme)
-    codes = faults.worst(
+        failed |= stability.is_unstable(frames.during(0), start.x, dt, plan.integrator)
+    given = jnp.isfinite(first_energy + jnp.log(dt).ravel()) & _finite_rows(start.x, latest.axis)
+    rules = stability.broken_rules(stepper.course.at(0.0), plan.check_floor, failed.any())
+    failure = faults.worst(
         faults.code(Failure.STEP_TOO_LONG, failed),
-        faults.code(Failure.NOT_FINITE, ~jnp.isfinite(before + jnp.log(dt).ravel())),
-        stability.failure_of(stability.broken_rules(first, plan.check_floor, failed.any())),
+        faults.code(Failure.NOT_FINITE, ~given),
+        stability.failure_of(rules),
     )
-    earlier = faults.failure_in(jnp.take(x0, 0, axis), Failure.NONE)  # of the run that x0 is from
+    return jnp.where(start.failure > 0, start.failure, failure)
+
+
+def _finite_rows(x: States, axis: int) -> Array:
+    """An energy may stay finite without a unit that it does not depend on."""
+    return jnp.isfinite(x).all(axis)
+
+
+def _result(
+    stepper: Stepper, end: Carry, v: States | None, work: Array, heat: Array, records: PyTree
+) -> Driven | Books:
+    """With a row for each trajectory."""
 
     def by_row(array: Array) -> Array:
-        return jnp.moveaxis(array, -2 if axis else -1, 0)
+        return jnp.moveaxis(array, -2 if stepper.course.axis else -1, 0)
 
-    final, velocity, path = jax.tree.map(by_row, (x, v, path))
-    run: PyTree = Driven(final, work, heat, path, velocity)
-    if plan.books:
-        (x, work, shares, entropy), velocity = path
-        run = Books(final, work[..., 0], shares.sum(-1), x, velocity, shares, entropy[..., 0])
-    run = faults.marked(jnp.where(earlier > 0, earlier, codes), run)
-    return Motion(jnp.moveaxis(run.final, -1, axis), v, state), run
-
-
-def _added(sums: _Sums, rounding: PyTree, **changes: PyTree) -> tuple[_Sums, PyTree]:
-    """Add to those of the sums that are kept, by Kahan's summation if `rounding` is."""
-    for name, change in changes.items():
-        if (old := getattr(sums, name)) is not None:
-            change = change if rounding is None else change + getattr(rounding, name)
-            sums = sums._replace(**{name: (new := old + change)})
-            if rounding is not None:  # an infinite entropy stays so
-                rounding = rounding._replace(**{name: jnp.nan_to_num(change - (new - old))})
-    return sums, rounding
-
-
-def _all_steps(
-    step: Callable, carry: _Carry, opening: PyTree, seeds: Seeds, axis: int, plan: Plan
-) -> tuple[_Carry, PyTree]:
-    """Run `step` with each step's noise. Returns the path as well, if it is saved."""
-    source, like, steps = plan.noise, carry.sums.x, plan.clock.steps
-    most = min(plan.tuning.noise_states // max(like.size, 1), _CHECKPOINT_STEPS // source.period)
-    refills = max(n for n in range(1, max(most, 1) + 1) if max(steps // source.period, 1) % n == 0)
-    period, draw = refills * source.period, partial(noise.words, seeds, axis=axis)
-
-    def block(carry: _Carry, number: Array, length: int = period) -> tuple[_Carry, PyTree]:
-        """The steps whose noise is made at once."""
-        blocks = number * refills + jnp.arange(refills, dtype=jnp.uint32)
-        fusable = length > 1  # XLA inlines a loop of one step, so all of it would join the cipher
-        words = jax.vmap(partial(draw, units=like.shape[axis], fusable=fusable))(blocks)
-        store = source.refill(*words)
-
-        @partial(jax.checkpoint, prevent_cse=False, policy=_KEEP)
-        def draw_and_step(carry: _Carry, i: Array) -> tuple[_Carry, PyTree]:
-            own = jax.tree.map(lambda a: a[i // source.period if refills > 1 else 0], store)
-            eta = source.read(own, i % source.period).astype(like.dtype)
-            return step(carry, (number * period + i).astype(jnp.int32), eta)
-
-        indices = jnp.arange(length, dtype=jnp.uint32)
-        return lax.scan(draw_and_step, carry, indices, unroll=plan.tuning.unroll)
-
-    (whole, rest), pieces = divmod(steps, period), [opening]
-    if whole:
-        carry, blocks = checkpointed_scan(block, carry, jnp.arange(whole, dtype=jnp.uint32), period)
-        pieces.append(jax.tree.map(lambda a: a.reshape(whole * period, *a.shape[2:]), blocks))
-    if rest:
-        carry, tail = block(carry, jnp.uint32(whole), rest)
-        pieces.append(tail)
-    return carry, jax.tree.map(lambda *a: jnp.vstack(a), *pieces) if plan.save == "path" else None
-
-
-def checkpointed_scan(
-    body: Callable, carry: PyTree, xs: Array, steps_each: int = 1
-) -> tuple[PyTree, PyTree]:
-    """`lax.scan` whose gradient recomputes stretches of a long run, in logarithmic memory."""
-    if len(xs) * steps_each <= 4 * _CHECKPOINT_STEPS:
-        return lax.scan(body, carry, xs)
-    size = _CHECKPOINT_STEPS // steps_each
-    whole = len(xs) // size * size
-    stretch = jax.checkpoint(partial(lax.scan, body), prevent_cse=False)
-    carry, head = checkpointed_scan(stretch, carry, xs[:whole].reshape(-1, size, *xs.shape[1:]))
-    carry, tail = lax.scan(body, carry, xs[whole:])
-    return carry, jax.tree.map(
-        lambda a, b: jnp.concatenate([a.reshape(whole, *a.shape[2:]), b]), head, tail
-    )
+    final, velocity, records = jax.tree.map(by_row, (end.sums.x, v, records))
+    status: PyTree = {
+        "failure": jnp.zeros_like(heat),
+        "doubts": jnp.zeros_like(heat),
+        "stopped_at": None if end.stop is None else end.stop.time,
+        "measurements": None if end.setting is None else end.setting.history.swapaxes(0, 1),
+    }
+    if not stepper.plan.books:
+        return Driven(final, work, heat, records, velocity, **status)
+    sums, velocities = records
+    work, heat, entropy = sums.work[..., 0], sums.heat.sum(-1), sums.entropy[..., 0]
+    return Books(final, work, heat, sums.x, velocities, sums.heat, entropy, **status)

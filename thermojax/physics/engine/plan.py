@@ -1,6 +1,6 @@
 """The options of a run, checked. All but the saved times are fixed at compile time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -8,13 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from thermojax.physics.engine import integrators
 from thermojax.physics.engine.integrators import Integrator
 from thermojax.physics.engine.noise import NOISES, Noise
-from thermojax.physics.engine.stability import may_lose_floor
+from thermojax.physics.engine.stability import may_be_unbounded
 from thermojax.physics.model import Clock, Physics
+from thermojax.physics.model.functions import as_pytree, fingerprint
 from thermojax.plumbing import backend
 from thermojax.plumbing.trees import STATIC
 
@@ -35,6 +37,8 @@ class Plan:
     save: str | int = field(default="final", metadata=STATIC)  # or how many steps are kept
     slots: PyTree = None  # for each step, the first of those that is not over yet
     order: PyTree = None  # which of them each saved time is, unless they are in order
+    until: PyTree = None  # whether a state ends its trajectory
+    revision: str = field(default="", metadata=STATIC)  # `fingerprint`s of the user's functions
 
     @classmethod
     def of(
@@ -49,7 +53,7 @@ class Plan:
     ) -> "Plan":
         if noise not in NOISES:
             raise ValueError(f"unknown noise {noise!r}: choose from {', '.join(NOISES)}")
-        scheme, floor = integrators.choose(integrator, physics), may_lose_floor(physics)
+        scheme, floor = integrators.choose(integrator, physics), may_be_unbounded(physics)
         plan = cls(clock, scheme, NOISES[noise], mesh, backend.tuning(mesh), bool(books), floor)
         if books and isinstance(save, str) and save == "final":
             save = [clock.duration]
@@ -63,6 +67,24 @@ class Plan:
         order = None if np.all(np.diff(steps) > 0) else slots[steps]
         return replace(plan, save=int(wanted.sum()), slots=slots, order=order)
 
+    @property
+    def saved_times(self) -> int:
+        """How many records a run keeps."""
+        if isinstance(self.save, int):
+            return self.save if self.order is None else len(self.order)
+        return self.clock.steps + 1 if self.save == "path" else 0
+
+    def stopping(self, until: Callable | None, units: int, dtype: DTypeLike) -> "Plan":
+        """With trajectories that end `until`. They may escape from a well, so need no floor."""
+        if until is None:
+            return self
+        until = as_pytree(until, "until")
+        digest, returned = fingerprint(until, jax.ShapeDtypeStruct((units,), dtype))
+        if getattr(returned, "shape", None) != () or returned.dtype != bool:
+            raise ValueError(f"until(x) must give one truth value for a state (N,), not {returned}")
+        return replace(self, until=until, revision=self.revision + digest, check_floor=False)
+
     def retried(self, clock: Clock) -> "Plan":
         """For finding out only whether the run diverges on another clock."""
-        return Plan(clock, self.integrator, self.noise, None, self.tuning, False, self.check_floor)
+        bare: PyTree = {"mesh": None, "books": False, "save": "final", "slots": None, "order": None}
+        return replace(self, clock=clock, check_start=True, **bare)

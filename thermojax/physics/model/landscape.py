@@ -1,127 +1,172 @@
-"""The potential energy of a whole computer (Eq. 2), and the one force (Eq. 10)."""
+"""What the engine knows of a model. `network.py` and `general.py` are the two that there are."""
 
-from dataclasses import dataclass, field, replace
-from functools import partial
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
-from thermojax.physics.model import potential
-from thermojax.physics.model.couplings import is_sparse, neighbour_field, project, symmetric
-from thermojax.physics.model.curves import Sum, Tree, curves_in, is_curve, mapped
-from thermojax.physics.model.potential import Params, Physics
-from thermojax.plumbing.shapes import Number, States
-from thermojax.plumbing.trees import STATIC, cast, working_dtype
+from thermojax.physics.model.checking import checked_model
+from thermojax.physics.model.curves import Tree, curves_in, is_curve
+from thermojax.physics.model.potential import Physics, converted, is_network, unit_count
+from thermojax.plumbing.shapes import Batch, Number, States
+from thermojax.plumbing.trees import working_dtype
+
+# Beyond this, compliance × curvature makes an explicit step amplify errors.
+STABILITY_LIMIT = 2.0
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Landscape:
+class Landscape(ABC):
     """The potential V(x) that the units move in, and the baths. An `Integrator` steps on one.
+
+    An integrator needs only `physics`, `force` and perhaps `curvature`. The paper's network also
+    has `neighbours(x)`, its symmetric `couplings` J, and its `field` u·W + b.
 
     Attributes:
         physics: In a run, its constants broadcast against x.
-        couplings: The symmetric J.
-        field: u·W + b.
         axis: The one of x's axes that runs over the units.
     """
 
     physics: PyTree
-    couplings: PyTree
-    field: PyTree
-    axis: int = field(default=-1, metadata=STATIC)
+    axis: int
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """`Landscape(physics, couplings, field)` is the network, in programs and in pickles."""
+        from thermojax.physics.model.network import Network
+
+        return object.__new__(Network if cls is Landscape else cls)  # type: ignore[arg-type]
 
     @classmethod
-    def of(cls, params: Params, inputs: PyTree, physics: PyTree) -> "Landscape":
-        """Any of the arrays may be a curve. So is then each of the three parts that it affects."""
-        now, rows = Tree((params, inputs))(jnp.asarray(0.0))
-        units, axes = len(now.biases), range(rows.ndim - 1)
-        convert = partial(cast, dtype=working_dtype(now, rows))
-        fed = mapped(lambda uw: project(convert(uw[0]), convert(uw[1]), units), (inputs, params[0]))
-        terms = fed, mapped(lambda b: jnp.expand_dims(convert(b), axes), params.biases)
-        return cls(
-            Tree(physics).map(convert) if curves_in(physics) else convert(physics),
-            mapped(lambda j: symmetric(convert(j), units), params.couplings),
-            Sum(terms) if curves_in(terms) else jnp.add(*terms),
+    def of(cls, params: PyTree, inputs: PyTree, physics: PyTree) -> "Landscape":
+        """The model that `physics` chooses. Any of the arrays may be a curve."""
+        from thermojax.physics.model.general import General
+        from thermojax.physics.model.network import Network
+
+        first_params, first_inputs, first_physics = Tree((params, inputs, physics))(
+            jnp.asarray(0.0)
         )
+        dtype = working_dtype(first_params, first_inputs)
+        if curves_in(physics):
+            physics = Tree(physics).map(lambda value: converted(value, dtype))
+        else:
+            physics = converted(physics, dtype)
+        model = Network if is_network(first_physics) else General
+        return model.build(params, inputs, physics, unit_count(first_params, first_physics), dtype)
 
-    def at(self, t: Number) -> "Landscape":
+    # The layout.
+
+    @property
+    @abstractmethod
+    def units(self) -> int:
+        """N."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> PyTree:
+        """All that differs between trajectories, which is linear in their inputs."""
+
+    @abstractmethod
+    def with_rows(self, rows: PyTree) -> Self:
+        """The same model for other trajectories."""
+
+    @abstractmethod
+    def arranged(self, wide: bool) -> Self:
+        """Ready for the stepping loop. A `wide` batch is faster with its units first."""
+
+    @abstractmethod
+    def at(self, t: Number) -> Self:
         """At one moment. A part that is constant stays the same object."""
-        parts = self.physics, self.couplings, self.field
-        physics, couplings, field = (p(jnp.asarray(t)) if is_curve(p) else p for p in parts)
-        return Landscape(physics, couplings, field, self.axis)
 
-    def arranged(self, wide: bool) -> "Landscape":
-        """Ready for the stepping loop. A `wide` batch, or `Bonds`, is faster with units first."""
-        now = self.at(0.0)
-        axis = 0 if (wide or is_sparse(now.couplings)) and not now.physics.potential else -1
-        like = jnp.atleast_2d(now.field)
-        physics = mapped(lambda p: potential.aligned(p, like, axis), self.physics)
-        field = mapped(lambda f: jnp.moveaxis(jnp.atleast_2d(f), -1, axis), self.field)
-        return replace(self, physics=physics, field=field, axis=axis)
+    @property
+    @abstractmethod
+    def reshaped(self) -> bool:
+        """Whether a protocol may change V's curvature, or the baths."""
 
-    def neighbours(self, x: States) -> States:
-        """x·J."""
-        return neighbour_field(x, self.couplings, self.axis)
+    # Forces and energies.
 
+    @abstractmethod
     def force(self, x: States) -> States:
-        """−∂V/∂x."""
-        field = jnp.broadcast_to(self.field, x.shape)
-        return -(potential.onsite_slope(self.physics, x) + field + self.neighbours(x))
+        """−∂V/∂x, and any non-conservative force."""
 
+    @abstractmethod
     def curvature(self, x: States) -> States:
-        """U″(x) of each unit's own potential."""
-        return jnp.broadcast_to(potential.onsite_curvature(self.physics, x), x.shape)
+        """∂²V/∂x_i², for each unit."""
 
+    @abstractmethod
+    def hessian(self, x: States) -> tuple[States, Callable[[States], States]]:
+        """V's second derivatives: a diagonal that is cheap to find, and a product with the rest."""
+
+    @abstractmethod
     def energies(self, x: States) -> States:
-        """Each unit's share of V(x), with half of each of its bonds."""
-        linear = jnp.broadcast_to(self.field, x.shape) + self.neighbours(x) / 2
-        return potential.onsite_energy(self.physics, x) + x * linear
+        """Shares of V(x), one for each unit."""
 
-    def switching_work(self, after: "Landscape", x: States) -> States:
-        """Each unit's share of V_after(x) − V(x). Parts that are the same in both cost nothing."""
-        work = jnp.zeros_like(x)
-        if after.field is not self.field:
-            work += x * jnp.broadcast_to(after.field - self.field, x.shape)
-        if after.couplings is not self.couplings:
-            change = jax.tree.map(jnp.subtract, after.couplings, self.couplings)
-            work += x * neighbour_field(x, change, self.axis) / 2
-        if after.physics is not self.physics:
-            old, new = (potential.onsite_energy(each.physics, x) for each in (self, after))
-            work += new - old
-        return work
+    @abstractmethod
+    def switching_work(self, after: Any, x: States) -> States:
+        """Shares of V_after(x) − V(x). Parts that are the same in both cost nothing."""
+
+    @abstractmethod
+    def released(self, x: States, move: States) -> States:
+        """Each unit's force ∘ move, in Stratonovich's sense. The sum is exactly the fall in V,
+        plus the `driving_work`."""
+
+    def driving_work(self, x: States, move: States) -> States | None:
+        """What a non-conservative force does on each unit during a move, if there is one."""
+        return None
+
+    # What can go wrong.
+
+    @property
+    @abstractmethod
+    def steps_between_checks(self) -> int | None:
+        """How often a run must ask `is_unstable`. None means only at its two ends."""
+
+    @abstractmethod
+    def is_unstable(self, x: Batch, compliance: Array, implicit: bool) -> Bool[Array, " _"]:
+        """For each row, whether a step from `x` amplifies errors that should die away.
+
+        `compliance` and `implicit` are the integrator's.
+        """
+
+    def guarded(self, x: States, compliance: Array, move: States) -> States:
+        """`move`, but infinite for units that overshoot, if that costs nothing to see."""
+        return move
+
+    def ways_to_fall(self, search: bool, escaped: Array | bool) -> dict[str, Array]:
+        """Whether V is unbounded from below, by the reason. Only a `search` takes any time.
+
+        What is merely suspicious counts only once some trajectory has `escaped`.
+        """
+        return {}
 
 
-@jax.jit
-def cycle_work(switched: Params, inputs: Array, on_at: States, off_at: States) -> Array:
-    """The work of switching these terms of V on with the units at one state, and off at another."""
-    on = Landscape.of(switched, inputs, Physics())
-    off = Landscape(on.physics, *jax.tree.map(jnp.zeros_like, (on.couplings, on.field)))
-    return jnp.sum(off.switching_work(on, on_at) + on.switching_work(off, off_at), axis=-1)
+def read(part: PyTree, t: Number) -> PyTree:
+    """A part of a landscape at time t, and the very same object if it is constant."""
+    return part(jnp.asarray(t)) if is_curve(part) else part
 
 
 def energy(
-    params: Params, x: ArrayLike, inputs: ArrayLike, *, physics: Physics = Physics()
+    params: PyTree, x: ArrayLike, inputs: ArrayLike, *, physics: Physics = Physics()
 ) -> Float[Array, "..."]:
-    """The potential energy of state `x` (Eq. 2).
+    """The potential energy of state `x`: `physics.energy`, or else the network's (Eq. 2).
 
         V = Σ_i U(x_i) + Σ_i (b_i + Σ_a u_a W_ai) x_i + Σ_{i<j} J_ij x_i x_j
 
     Leading axes of `x` `(..., N)` and `inputs` `(..., inputs)` broadcast.
 
+    >>> from thermojax import Params
     >>> params = Params.zeros(inputs=1, units=2)._replace(couplings=jnp.array([[0, 3.], [0, 0]]))
     >>> float(energy(params, jnp.ones(2), jnp.zeros(1)))
     7.0
     """
-    potential.check_shapes(params, physics, inputs)
-    if np.shape(x)[-1:] != np.shape(params.biases):
-        raise ValueError(f"the computer has {len(params.biases)} units, but x is {np.shape(x)}")
-    dtype = working_dtype(params, x, inputs)
-    potential.check_range(physics, dtype)
-    landscape = Landscape.of(params, jnp.asarray(inputs, dtype), physics)
-    shape = jnp.broadcast_shapes(np.shape(x), landscape.field.shape)
-    return landscape.energies(jnp.broadcast_to(jnp.asarray(x, dtype), shape)).sum(axis=-1)
+    inputs = jnp.asarray(inputs, working_dtype(params, x, inputs))
+    params, physics = checked_model(params, inputs, physics)
+    units = unit_count(params, physics)
+    if np.shape(x)[-1:] != (units,):
+        raise ValueError(f"the computer has {units} units, but x is {np.shape(x)}")
+    shape = jnp.broadcast_shapes(np.shape(x), (*inputs.shape[:-1], units))
+    states = jnp.broadcast_to(jnp.asarray(x, inputs.dtype), shape)
+    return Landscape.of(params, inputs, physics).energies(states).sum(axis=-1)

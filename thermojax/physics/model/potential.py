@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -13,14 +13,16 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, PyTree
 
 from thermojax.physics.model import couplings
-from thermojax.physics.model.couplings import (
-    Couplings,
-)
+from thermojax.physics.model.couplings import Couplings
+from thermojax.physics.model.functions import as_pytree
+from thermojax.plumbing.arithmetic import divide
 from thermojax.plumbing.shapes import States
-from thermojax.plumbing.trees import is_concrete, register_checked
+from thermojax.plumbing.trees import STATIC, cast_floats, is_concrete, register_checked
 
 CONSTANTS = ("j2", "j4", "kT", "mobility")
 OPTIONAL_CONSTANTS = ("j3", "mass", "injected_kT")
+FUNCTIONS = ("potential", "energy", "force")
+NEEDS_DRIVE = "what changes with time is a protocol: run it with thermojax.drive"
 
 
 class Params(NamedTuple):
@@ -48,8 +50,9 @@ class Params(NamedTuple):
 class Physics:
     """What the units are made of, and the baths they sit in. A differentiable pytree.
 
-    Each unit has the on-site potential U(x) = J2·x² + J3·x³ + J4·x⁴. Every constant may be a number
-    or one per unit.
+    By default the model is the paper's network, whose `Params` couple units that each have the
+    on-site potential U(x) = J2·x² + J3·x³ + J4·x⁴. Give an `energy` for any other model. Every
+    constant may be a number or one per unit.
 
     Attributes:
         j2: The quadratic coefficient. Negative values make bistable units.
@@ -63,6 +66,15 @@ class Physics:
         mass: Gives the units inertia. Those with none, or a mass of 0, are overdamped.
         injected_kT: Noise added on purpose, as `Computer.sped_up` does. The units then move
             as if at kT + injected_kT, while energies are still in the bath's kT.
+        energy: `energy(params, x, inputs)`, the whole potential energy of one state `(N,)` with
+            one row of inputs. It replaces the network, and `params` may then be any pytree.
+        units: N, the number of coordinates of an `energy`.
+        force: `force(params, x, inputs)`, a non-conservative force `(N,)` that is added to −∇V.
+
+    >>> def rotors(params, x, inputs):
+    ...     return -params["pull"] * jnp.cos(x[0] - x[1])
+    >>> Physics(energy=rotors, units=2, kT=0.5).units
+    2
     """
 
     j2: ArrayLike = 1.0
@@ -73,6 +85,11 @@ class Physics:
     j3: ArrayLike | None = None
     mass: ArrayLike | None = None
     injected_kT: ArrayLike | None = None
+    energy: Callable[[PyTree, Array, Array], ArrayLike] | None = None
+    units: int | None = field(default=None, metadata=STATIC)
+    force: Callable[[PyTree, Array, Array], ArrayLike] | None = None
+    # The functions' `fingerprint` at the start of a run, so that no stale program is reused.
+    _revision: str | None = field(default=None, init=False, repr=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
         for name, value in constants(self).items():
@@ -81,8 +98,11 @@ class Physics:
                 object.__setattr__(self, name, array)
         if is_concrete(self.mass) and not callable(self.mass) and not np.any(self.mass):
             object.__setattr__(self, "mass", None)
-        if self.potential is not None and not isinstance(self.potential, jax.tree_util.Partial):
-            object.__setattr__(self, "potential", jax.tree_util.Partial(self.potential))
+        for name, function in functions(self).items():
+            object.__setattr__(self, name, as_pytree(function, name))
+        _check_choice_of_model(self)
+        if self.energy is not None:  # so that nothing can read them, or train them
+            vars(self).update(j2=None, j4=None, units=int(self.units or 0))
         _check_constants(self)
 
     def __eq__(self, other: object) -> bool:
@@ -105,6 +125,43 @@ def constants(physics: Physics) -> dict[str, ArrayLike]:
     """The constants that are given, by name."""
     given = {name: getattr(physics, name) for name in CONSTANTS + OPTIONAL_CONSTANTS}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def functions(physics: Physics) -> dict[str, Callable]:
+    """The user's functions that are given, by name."""
+    given = {name: getattr(physics, name) for name in FUNCTIONS}
+    return {name: function for name, function in given.items() if function is not None}
+
+
+def is_network(physics: Physics) -> bool:
+    """Whether the model is the paper's network, with no other energy or force."""
+    return physics.energy is None and physics.force is None
+
+
+def require_network(physics: Physics, by: str) -> None:
+    """Raise an error unless the model is the paper's network, which `by` needs."""
+    if not is_network(physics):
+        given = "energy" if physics.energy is not None else "force"
+        raise ValueError(f"{by} needs the paper's network, so cannot take Physics({given}=...)")
+
+
+def unit_count(params: PyTree, physics: Physics) -> int:
+    return physics.units or len(params.biases)
+
+
+def _check_choice_of_model(physics: Physics) -> None:
+    if physics.energy is None:
+        if physics.units is not None:
+            raise ValueError("units goes with energy: the network has a unit for each bias")
+        if physics.j2 is None or physics.j4 is None:
+            raise ValueError("without an energy, the units need a j2 and a j4")
+        return
+    if not isinstance(physics.units, int | np.integer) or physics.units < 1:
+        raise ValueError(f"an energy needs units, its number of coordinates, not {physics.units!r}")
+    for name in ("j2", "j3", "j4", "potential"):
+        value, default = getattr(physics, name), getattr(Physics, name)
+        if value is not None and not (isinstance(value, float) and value == default):
+            raise ValueError(f"an energy is the whole of V, so {name} would be ignored: add it in")
 
 
 def _check_constants(physics: Physics) -> None:
@@ -131,16 +188,25 @@ def input_count(params: Params) -> int:
 
 
 def check_shapes(params: object, physics: Physics, inputs: PyTree = None) -> None:
-    """Raise an error unless parameters, physics and inputs describe the same computer."""
+    """Raise an error unless parameters, physics and inputs describe the same network."""
     if not isinstance(params, Params):
-        raise TypeError(f"params must be a thermojax.Params, not a {type(params).__name__}")
-    if any(map(callable, (*params, *constants(physics).values()))):
-        raise TypeError("what changes with time is a protocol: run it with thermojax.drive")
+        raise TypeError(
+            f"params must be a thermojax.Params, not a {type(params).__name__}: other pytrees are "
+            "for Physics(energy=...)"
+        )
+    if any(map(callable, params)):
+        raise TypeError(NEEDS_DRIVE)
     units, width = np.size(params.biases), np.shape(inputs)[-1:]
     count = couplings.check(*params, width[0] if width else None)
     if inputs is not None and width != (count,):
         raise ValueError(f"the computer has {count} inputs, but got shape {np.shape(inputs)}")
+    check_constant_shapes(physics, units)
+
+
+def check_constant_shapes(physics: Physics, units: int) -> None:
     for name, value in constants(physics).items():
+        if callable(value):
+            raise TypeError(NEEDS_DRIVE)
         if (shape := np.shape(value)) not in ((), (units,)):
             raise ValueError(f"{name} must be a number or one per unit {(units,)}: {shape}")
 
@@ -159,7 +225,7 @@ def check_range(physics: Physics, dtype: DTypeLike) -> None:
 
 def is_linear(physics: Physics) -> bool:
     """Whether every unit can be seen to be a plain spring."""
-    return physics.potential is None and is_concrete(physics.j4) and not np.any(physics.j4)
+    return not functions(physics) and is_concrete(physics.j4) and not np.any(physics.j4)
 
 
 def mean_kT(physics: Physics) -> float:
@@ -169,7 +235,13 @@ def mean_kT(physics: Physics) -> float:
 
 def in_kT(value: Array, kT: ArrayLike) -> Array:
     """An energy in units of the mean kT, or as it is at zero temperature."""
-    return value / jnp.where(jnp.mean(kT) == 0, 1, jnp.mean(kT))
+    return divide(value, jnp.where(jnp.mean(kT) == 0, 1, jnp.mean(kT)))
+
+
+def converted(physics: Physics, dtype: DTypeLike) -> Physics:
+    """The physics with its constants, and the floats in its functions, as arrays of `dtype`."""
+    arrays = {name: jnp.asarray(value, dtype) for name, value in constants(physics).items()}
+    return unchecked(physics, **arrays, **cast_floats(functions(physics), dtype))
 
 
 def aligned(physics: Physics, x: PyTree, axis: int = -1) -> Physics:

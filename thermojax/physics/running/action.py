@@ -6,22 +6,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from thermojax.physics.engine.integrators.base import kick_size
 from thermojax.physics.model import Clock, Landscape, Params, Physics, potential
+from thermojax.physics.model.checking import checked_model
 from thermojax.physics.model.couplings import correlate, correlate_both_ways
-from thermojax.physics.model.potential import aligned
+from thermojax.physics.model.potential import aligned, unit_count
 from thermojax.physics.running.declaring import Parts, compiled, declared
 from thermojax.physics.running.protocols import Protocol
+from thermojax.plumbing.arithmetic import divide
 from thermojax.plumbing.parallel import leave_sharding_to_compiler
 from thermojax.plumbing.shapes import Batch, Inputs, States
-from thermojax.plumbing.trees import cast, is_concrete, working_dtype
+from thermojax.plumbing.trees import is_concrete, working_dtype
 
 
 def action(
-    params: Params,
+    params: PyTree,
     path: ArrayLike,
     inputs: ArrayLike,
     *,
@@ -30,7 +32,7 @@ def action(
 ) -> Float[Array, "..."]:
     """−ln of the probability that Euler dynamics takes `path`, up to a constant (Eq. 5).
 
-        S = Σ_k Σ_i (Δx_i + μ ∂_i V(x_k) Δt)² / (4 μ kT Δt)
+        S = Σ_k Σ_i (Δx_i − μ F_i(x_k) Δt)² / (4 μ kT Δt),    F = −∇V + any other force
 
     `path` is `(K + 1, N)`. A batch `(B, K + 1, N)` with inputs `(B, inputs)` gives B actions.
     The constant left out, ½ Σ ln(4π μ kT Δt), matters if you fit μ or kT.
@@ -39,7 +41,7 @@ def action(
     >>> float(action(Params.zeros(inputs=1, units=2), still, jnp.ones(1)))
     0.0
     """
-    return action_and_grad(params, path, inputs, physics, clock)[0]
+    return _action(*_checked(params, path, inputs, physics, clock), clock)
 
 
 def action_grad(
@@ -53,6 +55,8 @@ def action_grad(
     """The gradient of `action` in closed form (Eqs. 8-10); for a batch, of the actions' sum.
 
     ∂S/∂b_i = Σ_k r_i,    ∂S/∂J_ij = Σ_k (r_i x_j + r_j x_i),    r = (Δx + μ ∂V Δt) / (2 kT)
+
+    It is for the paper's network. For any other energy or force, use `jax.grad(action)`.
     """
     return action_and_grad(params, path, inputs, physics, clock)[1]
 
@@ -87,7 +91,7 @@ def _both_ways(protocol: Protocol, path: ArrayLike, clock: Clock) -> tuple[Array
     path, (parts, (params, inputs, physics)) = jnp.asarray(path), declared(protocol, clock)
     check_temperature(physics)
     batch = inputs.shape[:-1] or path.shape[:-2][:1]
-    _check_path(path, (*batch, clock.steps + 1, *params.biases.shape))
+    _check_path(path, (*batch, clock.steps + 1, unit_count(params, physics)))
     path = path.astype(working_dtype(params, path, inputs))
     forwards, backwards, kT = compiled(_driven_actions, parts)(parts, path, clock)
     check_temperature(Physics(kT=jnp.maximum(kT, 0)))
@@ -139,7 +143,7 @@ def _miss(landscape: Landscape, here: States, there: States, clock: Clock) -> St
 
 
 def _surprise(physics: Physics, miss: States, clock: Clock) -> Float[Array, "..."]:
-    return jnp.sum((miss / kick_size(aligned(physics, miss), clock.dt)) ** 2, axis=-1) / 2
+    return jnp.sum(divide(miss, kick_size(aligned(physics, miss), clock.dt)) ** 2, axis=-1) / 2
 
 
 def log_normaliser(physics: Physics, units: int, clock: Clock) -> Float[Array, ""]:
@@ -152,13 +156,38 @@ def action_and_grad(
     params: Params, path: ArrayLike, inputs: ArrayLike, physics: Physics, clock: Clock
 ) -> tuple[Float[Array, "..."], Params]:
     """`action` and `action_grad` from the same residuals."""
-    potential.check_shapes(params, physics, inputs)
-    check_temperature(physics)
+    potential.require_network(physics, "action_grad, the gradient in closed form,")
+    return _action_and_grad(*_checked(params, path, inputs, physics, clock), clock)
+
+
+def _checked(
+    params: PyTree, path: ArrayLike, inputs: ArrayLike, physics: Physics, clock: Clock
+) -> tuple[PyTree, Array, Array, Physics]:
     dtype = working_dtype(params, path, inputs)
-    potential.check_range(physics, dtype)
     path, inputs = jnp.asarray(path, dtype), jnp.asarray(inputs, dtype)
-    _check_path(path, (*inputs.shape[:-1], clock.steps + 1, len(params.biases)))
-    return _action_and_grad(*cast((params, path, inputs, physics), dtype), clock)
+    params, physics = checked_model(params, inputs, physics)
+    check_temperature(physics)
+    _check_path(path, (*inputs.shape[:-1], clock.steps + 1, unit_count(params, physics)))
+    return params, path, inputs, potential.converted(physics, dtype)
+
+
+def _misses(
+    params: PyTree, path: Array, inputs: Array, physics: Physics, clock: Clock
+) -> tuple[Array, Array, Array]:
+    """The paths and their rows of inputs along one batch axis, and each step's `_miss`."""
+    paths = path.reshape(-1, *path.shape[-2:])
+    rows = inputs.reshape(len(paths), inputs.shape[-1])
+    landscape = Landscape.of(params, rows[:, None], physics)
+    return paths, rows, _miss(landscape, paths[:, :-1], paths[:, 1:], clock)
+
+
+@jax.jit
+def _action(params: PyTree, path: Array, inputs: Array, physics: Physics, clock: Clock) -> Array:
+    def summed(params: PyTree, path: Array, inputs: Array, physics: Physics) -> Array:
+        _, _, miss = _misses(params, path, inputs, physics, clock)
+        return _surprise(physics, miss, clock).sum(axis=1).reshape(path.shape[:-2])
+
+    return leave_sharding_to_compiler(summed, params, path, inputs, physics)
 
 
 @jax.jit
@@ -166,12 +195,9 @@ def _action_and_grad(
     params: Params, path: Array, inputs: Array, physics: Physics, clock: Clock
 ) -> tuple[Array, Params]:
     def both(params: Params, path: Array, inputs: Array, physics: Physics) -> tuple[Array, Params]:
-        paths = path.reshape(-1, *path.shape[-2:])
-        rows = inputs.reshape(len(paths), inputs.shape[-1])
-        landscape = Landscape.of(params, rows[:, None], physics)
-        miss = _miss(landscape, paths[:, :-1], paths[:, 1:], clock)
+        paths, rows, miss = _misses(params, path, inputs, physics, clock)
         actions = _surprise(physics, miss, clock).sum(axis=1).reshape(path.shape[:-2])
-        r = miss / (2 * aligned(physics, miss).noise_kT)
+        r = divide(miss, 2 * aligned(physics, miss).noise_kT)
         return actions, gradient_from(params, r, paths[:, :-1], r.sum(axis=1), rows)
 
     return leave_sharding_to_compiler(both, params, path, inputs, physics)

@@ -11,14 +11,17 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from thermojax.physics.engine.control import Feedback
 from thermojax.physics.model import Clock, Params, Physics
 from thermojax.physics.model.curves import Curve, Function, Samples, Tree, holds, is_curve, mapped
+from thermojax.physics.model.potential import constants, unchecked
 from thermojax.physics.running import protocols
 from thermojax.physics.running.simulate import check_runnable
 from thermojax.plumbing.parallel import leave_sharding_to_compiler
+from thermojax.plumbing.static import frozen
 from thermojax.plumbing.trees import is_concrete, same
 
-Parts = tuple[Params, PyTree, PyTree]  # with curves in place of what changes
+Parts = tuple[PyTree, PyTree, PyTree]  # with curves in place of what changes
 
 
 def declared(protocol: protocols.Protocol, clock: Clock) -> tuple[Parts, Parts]:
@@ -44,6 +47,11 @@ def compiled(function: Callable, parts: PyTree) -> Callable:
     return partial(_afresh if holds(Function, parts) else _kept, function)
 
 
+def values_at(parts: Parts, t: Array) -> tuple[PyTree, Array, Physics]:
+    """The parameters, inputs and physics at one time."""
+    return _read(Tree(parts), t)
+
+
 @partial(jax.jit, static_argnums=0)
 def _kept(function: Callable, *arguments: PyTree) -> PyTree:
     return leave_sharding_to_compiler(function, *arguments)
@@ -67,28 +75,42 @@ def _traced(curve: Tree) -> tuple[PyTree, PyTree]:
         # Only a plain function has constants to find. Looking for them fails inside `shard_map`.
         with jax.ensure_compile_time_eval() if holds(Function, curve) else nullcontext():
             both = _read(curve, t), _read(curve, other)
-        check_runnable(*both[0])
-        outline.extend(jax.tree.map(_outline, both[0]))
-        for i, pair in enumerate(zip(*((*p, u, physics) for p, u, physics in both), strict=True)):
-            parts.append(pair[0] if same(*pair) else Function(Partial(partial(_part, i), curve)))
+        params, inputs, _ = both[0]
+        params, physics = check_runnable(*both[0])
+        outline.extend(jax.tree.map(_outline, (params, inputs, physics)))
+        for i, pair in enumerate(zip(*map(_pieces, both), strict=True)):
+            parts.append(pair[0] if same(*pair) else Function(Partial(partial(_piece, i), curve)))
 
     jax.eval_shape(read_twice, 0.0, 0.0)
-    if is_curve(curve.value) or is_curve(curve.value[0]):
-        return (Params(*parts[:3]), *parts[3:]), tuple(outline)
-    params, inputs, physics = curve.value
-    return (params, mapped(jnp.asarray, inputs), physics), tuple(outline)
+    network = outline[2].energy is None
+    if is_curve(curve.value) or (network and is_curve(curve.value[0])):
+        params, inputs, physics = Params(*parts[:3]) if network else parts[0], *parts[-2:]
+    else:
+        params, inputs, physics = curve.value
+        params, inputs = (
+            params if network else frozen(params, is_curve),
+            mapped(jnp.asarray, inputs),
+        )
+    if isinstance(physics, Physics):
+        physics = unchecked(physics, _revision=outline[2]._revision)
+    return (params, inputs, physics), tuple(outline)
 
 
 def _outline(array: PyTree) -> PyTree:
     return array if is_concrete(array) else jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
-def _part(index: int, curve: Curve, t: Array) -> PyTree:
-    params, inputs, physics = _read(curve, t)
-    return (*params, inputs, physics)[index]
+def _pieces(values: tuple[PyTree, Array, Physics]) -> tuple[PyTree, ...]:
+    """Those that may each be constant or not. The network's parameters are three."""
+    params, inputs, physics = values
+    return (*params, inputs, physics) if physics.energy is None else values
 
 
-def _read(curve: Curve, t: Array | float) -> tuple[Params, Array, Physics]:
+def _piece(index: int, curve: Curve, t: Array) -> PyTree:
+    return _pieces(_read(curve, t))[index]
+
+
+def _read(curve: Curve, t: Array | float) -> tuple[PyTree, Array, Physics]:
     try:
         values = curve(t)
     except ValueError as error:
@@ -98,4 +120,19 @@ def _read(curve: Curve, t: Array | float) -> tuple[Params, Array, Physics]:
     whole = isinstance(values, tuple | list) and len(values) == 3
     if not (whole and isinstance(values[2], Physics)):
         raise TypeError("a protocol must return (params, inputs, physics)")
-    return values[0], jnp.asarray(values[1]), values[2]
+    params, inputs, physics = values
+    if isinstance(inputs, Feedback):
+        raise TypeError(
+            "feedback depends on the run, so is only for drive(key, (params, feedback, physics))"
+        )
+    physics = unchecked(physics, **{n: _array(c) for n, c in constants(physics).items()})
+    if physics.energy is not None:
+        params = frozen(params)
+    elif isinstance(params, Params):
+        params = Params(*map(_array, params))
+    return params, jnp.asarray(inputs), physics
+
+
+def _array(value: PyTree) -> PyTree:
+    """A protocol between lists gives a list, which stands for an array here."""
+    return jnp.asarray(value) if isinstance(value, list | tuple) else value

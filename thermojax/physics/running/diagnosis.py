@@ -1,5 +1,6 @@
-"""Turning trajectories that came back as NaN into an error that names the cause."""
+"""Outside `jit`, a result's status becomes an error that names the cause, or a warning."""
 
+import warnings
 from collections.abc import Callable, Mapping
 
 import jax
@@ -7,26 +8,52 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from thermojax.physics.engine.books import Result
-from thermojax.physics.engine.faults import DivergenceError, Failure
+from thermojax.physics.engine.faults import DivergenceError, Doubt, Failure
+from thermojax.physics.engine.results import Result
 from thermojax.physics.model import Clock
-from thermojax.plumbing.trees import is_concrete
+from thermojax.plumbing.trees import is_concrete, is_float
 
 _MOST_UNIT_STEPS = 5e9  # that a diagnosis may spend on one try
 UNCONFINED = "there is no thermal equilibrium: the potential does not confine every unit"
+UNBOUNDED = "the potential is unbounded from below, or too flat to confine every unit"
 NO_EQUILIBRIUM = (
     "coupled units in baths of unequal kT have no thermal equilibrium: run them until they are "
     "steady, and give that run's final state as x0, or use `equilibrium.average`"
 )
+_WARNINGS = {
+    Doubt.NOT_IN_EQUILIBRIUM: (
+        "cannot tell that the thermal draws are in equilibrium: independent searches stayed in "
+        "different valleys, or were still moving. `equilibrium.sample` can take more `sweeps`"
+    ),
+    Doubt.COARSE_BATH_HEAT: (
+        "the steps are too long to tell which bath took the heat, so bath_heat and entropy may be "
+        "far off, though the states and the whole heat are exact: keep μ·dt·V″ below 0.1"
+    ),
+    Doubt.SHORT_RUN: (
+        "the run is too short for an error bar: it had not settled, or holds too few independent "
+        "stretches. Lengthen the clock"
+    ),
+}
 
 
-def can_be_seen(array: Array) -> bool:
+def can_be_seen(array: PyTree) -> bool:
+    if isinstance(array, np.ndarray | np.generic):
+        return True
     return is_concrete(array) and array.is_fully_addressable | array.is_fully_replicated
+
+
+def warn_of(doubts: Array | np.ndarray) -> None:
+    """A warning for each of the `Doubt`s that can be seen. Those with figures give their own."""
+    if can_be_seen(doubts):
+        found = Doubt(int(np.bitwise_or.reduce(np.asarray(doubts), axis=None)))
+        for doubt, message in _WARNINGS.items():
+            if doubt in found:
+                warnings.warn(message, stacklevel=4)
 
 
 def check_finite(arguments: Mapping[str, PyTree]) -> None:
     for name, tree in arguments.items():
-        for value in jax.tree.leaves(tree):
+        for value in filter(is_float, jax.tree.leaves(tree)):
             if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(value)))):
                 raise ValueError(f"{name} holds NaN or infinity, first at index {bad[0].tolist()}")
 
@@ -38,18 +65,25 @@ def checked(
     rerun: Callable[[Clock, np.ndarray], Result],
     explain: Callable[[], None] = lambda: None,
 ) -> Result:
-    """`run`, unless it can be seen to have failed.
+    """`run`, with warnings of its doubts, unless it can be seen to have failed.
 
     The error names a bad argument, or whatever `explain` raises, or else a step that works.
     `rerun` tries another clock, for at least the rows that it is given.
     """
-    if not (can_be_seen(run.heat) and np.isnan(run.heat).any()):
+    if not can_be_seen(run.heat):
+        return run
+    codes, doubts = (np.asarray(vars(run)[name]).astype(int) for name in ("failure", "doubts"))
+    if not codes.any():
+        warn_of(doubts)
         return run
     check_finite(arguments)
     explain()
-    codes = np.asarray(run.failure)
     if np.any(codes == Failure.NO_EQUILIBRIUM):
         raise ValueError(NO_EQUILIBRIUM)
+    if np.any(codes == Failure.NO_FLOOR):
+        raise DivergenceError(UNBOUNDED)
+    if np.any(codes == Failure.NOT_FINITE):
+        raise ValueError("the energy is not finite at the start: choose an x0 where it is defined")
     rows, width = np.flatnonzero(codes), run.final.size
     what = f"{len(rows)} of {codes.size} trajectories diverged at dt = {clock.dt:g}"
     for divisor in (2, 5, 10, 20, 50, 100, 1_000, 10_000):

@@ -1,38 +1,75 @@
 """A run in which parameters, inputs or physics change with time."""
 
 import math
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, overload
+from typing import Literal, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 from numpy.typing import ArrayLike
 
 from thermojax.physics.engine import faults, stability
-from thermojax.physics.engine.books import Books, Driven
+from thermojax.physics.engine.control import Control, Feedback
+from thermojax.physics.engine.frames import frame_times
 from thermojax.physics.engine.integrators import Integrator
-from thermojax.physics.engine.loop import run_from
+from thermojax.physics.engine.loop import begin, integrate
 from thermojax.physics.engine.noise import trajectory_seeds
 from thermojax.physics.engine.plan import Plan, Save
+from thermojax.physics.engine.results import Books, Driven
 from thermojax.physics.engine.start import Start
 from thermojax.physics.model import Clock, Landscape
-from thermojax.physics.model.curves import Tree, is_curve
+from thermojax.physics.model.checking import by_name
+from thermojax.physics.model.curves import is_curve
+from thermojax.physics.model.functions import fingerprint
+from thermojax.physics.model.potential import unit_count
 from thermojax.physics.running import diagnosis
-from thermojax.physics.running.declaring import compiled, declared
+from thermojax.physics.running.declaring import Parts, compiled, declared, values_at
+from thermojax.physics.running.options import RunOptions, Until
 from thermojax.physics.running.protocols import Protocol
+from thermojax.physics.running.simulate import without_gradient
 from thermojax.plumbing import parallel
 from thermojax.plumbing.shapes import Key
+from thermojax.plumbing.trees import all_finite, working_dtype
+
+
+class _Options(RunOptions, total=False):
+    v0: ArrayLike | None
+    until: Until | None
 
 
 @overload
-def drive(*args: Any, books: Literal[False] = False, **options: Any) -> Driven: ...
+def drive(
+    key: Key,
+    protocol: Protocol,
+    x0: ArrayLike | str = 0.0,
+    *,
+    books: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> Driven: ...
 @overload
-def drive(*args: Any, books: Literal[True], **options: Any) -> Books: ...
-def drive(  # type: ignore[misc]
+def drive(
+    key: Key,
+    protocol: Protocol,
+    x0: ArrayLike | str = 0.0,
+    *,
+    books: Literal[True],
+    **options: Unpack[_Options],
+) -> Books: ...
+@overload
+def drive(
+    key: Key,
+    protocol: Protocol,
+    x0: ArrayLike | str = 0.0,
+    *,
+    books: bool,
+    **options: Unpack[_Options],
+) -> Driven | Books: ...
+def drive(
     key: Key,
     protocol: Protocol,
     x0: ArrayLike | str = 0.0,
@@ -44,6 +81,7 @@ def drive(  # type: ignore[misc]
     noise: str = "gaussian",
     mesh: Mesh | None = None,
     books: bool = False,
+    until: Until | None = None,
 ) -> Driven | Books:
     """Run the computer while a protocol changes it, and count the work and the heat.
 
@@ -53,9 +91,13 @@ def drive(  # type: ignore[misc]
     its values at the step's middle. It is one of `thermojax.protocols`, or those three with
     protocols in place of the arrays that change, or any function of time, which is slower.
     Gradients reach all that it holds. A constant one gives the same run as `simulate`.
+    With `protocols.feedback` in place of the inputs, they depend on measurements of the state.
 
     `x0` is a number, `(N,)` or `(B, N)`; or `"thermal"`, for equilibrium at t = 0.
     A batch of either states or inputs makes a batch of runs. The other options are `simulate`'s.
+
+    Returns:
+        A `Driven`, or with `books=True` the `Books`.
 
     Raises:
         ValueError: If the protocol changes shape, is not finite or leaves V without a floor.
@@ -69,67 +111,100 @@ def drive(  # type: ignore[misc]
     >>> round(float(run.work), 2), round(float(run.heat), 2)
     (-1.73, 1.52)
     """
+    protocol, feedback = _without_feedback(protocol)
     parts, (params, inputs, physics) = declared(protocol, clock)
+    units, dtype = unit_count(params, physics), working_dtype(params, inputs)
     start = Start.of(x0, v0, physics)
-    batches = [a.shape[:-1] for a in (inputs, *start) if a is not None and a.ndim == 2]
-    shape = (*next(iter(batches), ()), *params.biases.shape)
-    start.check(shape)
+    batches = [a.shape[:-1] for a in (inputs, *start.given.values()) if a.ndim == 2]
+    batch = next(iter(batches), ())
+    start.check((*batch, units))
     plan = Plan.of(physics, clock, save, integrator, noise, mesh, books)
-    given = start._asdict()
+    plan = plan.stopping(until, units, dtype)
+    if feedback is not None:
+        plan = replace(plan, revision=plan.revision + _checked_controller(feedback, units, dtype))
+    given = start.given
     if start.x0 is None:
-        params, inputs, physics = Tree(parts)(jnp.asarray(0.0))
-        count = math.prod(shape[:-1])
-        start = start.drawn(key, params, inputs, physics, count, (params, inputs, start))
-    call = partial(compiled(_drive, parts), parts, key, start, np.empty((*shape[:-1], 0)))
+        params, inputs, physics = values_at(parts, jnp.asarray(0.0))
+        start = start.drawn(key, params, inputs, physics, math.prod(batch), (params, inputs, start))
+    call = partial(compiled(_drive, parts), parts, feedback, key, start, np.empty((*batch, 0)))
 
     def explain() -> None:
-        seen = jax.device_get(compiled(_broken_rules, parts)(parts, clock))
+        seen = jax.device_get(compiled(_broken_rules, parts)(parts, plan))
         if found := [(at.argmax(), -why[0], why[1]) for why, at in seen.items() if at.any()]:
             frame, _, message = min(found)
-            raise ValueError(f"in the protocol at t = {_frame_times(clock)[frame]:g}, {message}")
+            raise ValueError(f"in the protocol at t = {frame_times(clock)[frame]:g}, {message}")
 
-    return diagnosis.checked(
-        call(plan), given, clock, lambda finer, _: call(plan.retried(finer)), explain
-    )
-
-
-def _frame_times(clock: Clock) -> np.ndarray:
-    return np.r_[0, clock.half_steps()[1::2], clock.duration]
+    run = call(plan) if until is None else without_gradient(call(plan))
+    return diagnosis.checked(run, given, clock, lambda finer, _: call(plan.retried(finer)), explain)
 
 
-def _drive(parts: PyTree, key: Key, start: Start, rows: Array, plan: Plan) -> Driven | Books:
+def _without_feedback(protocol: Protocol) -> tuple[Protocol, Feedback | None]:
+    """The protocol with its first inputs in place of any feedback, and that feedback."""
+    if isinstance(protocol, tuple) and len(protocol) == 3 and isinstance(protocol[1], Feedback):
+        params, feedback, physics = protocol
+        return (params, feedback.inputs, physics), feedback
+    return protocol, None
+
+
+def _checked_controller(feedback: Feedback, units: int, dtype: PyTree) -> str:
+    """Its fingerprint."""
+    shapes = (), (units,), feedback.inputs.shape[-1:]
+    t, x, inputs = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    key = jax.eval_shape(partial(jax.random.key, 0, impl="threefry2x32"))
+    digest, returned = fingerprint(feedback.controller, key, t, x, inputs)
+    if getattr(returned, "shape", None) != inputs.shape:
+        raise ValueError(
+            f"the controller must return a row of inputs, an array {inputs.shape}, not {returned}"
+        )
+    return digest
+
+
+def _drive(
+    parts: Parts, feedback: Feedback | None, key: Key, start: Start, rows: Array, plan: Plan
+) -> Driven | Books:
     """`rows` is empty, and has an axis more if there is a batch."""
-    count, course = len(jnp.atleast_2d(rows)), Landscape.of(*parts)
-    first = course.at(0.0)
-    seeds = trajectory_seeds(key, count, parallel.first_row(key, (first.field, start), count))
+    count, dt, landscape = len(jnp.atleast_2d(rows)), plan.clock.dt, Landscape.of(*parts)
+    first, wide = landscape.at(0.0), count >= plan.tuning.wide
+    seeds = trajectory_seeds(key, count, parallel.first_row(key, (first.rows, start), count))
     seeds, x0, v0 = parallel.constrain((seeds, *start.spread(count, first)), plan.mesh, split=True)
-    run = run_from(seeds, course, x0, v0, plan)
 
-    # The loop has looked at the first frame. A later one may be to blame.
-    reshaped, escaped = is_curve(course.physics) or is_curve(course.couplings), run.diverged.any()
+    def course_for(inputs: Array) -> Landscape:
+        return Landscape.of(parts[0], inputs, parts[2]).arranged(wide)
 
-    def look(codes: Array, t: Array) -> tuple[Array, None]:
-        now = course.at(t)
-        rules = stability.broken_rules(now, reshaped and plan.check_floor, escaped)
-        rules |= stability.not_finite({"couplings": now.couplings})
-        rules[faults.Failure.NOT_FINITE, "field"] = ~jnp.isfinite(now.field).all(axis=-1)
-        return faults.worst(codes, stability.failure_of(rules)), None
-
-    def survey(codes: Array) -> Array:
-        return jax.lax.scan(look, codes, jnp.asarray(_frame_times(plan.clock)))[0]
-
-    codes = parallel.vary_like(run.failure, (course, run))
-    codes = survey(codes) if reshaped else jax.lax.cond(escaped, survey, lambda same: same, codes)
-    run = parallel.constrain(faults.marked(codes, run), plan.mesh, split=False)
+    control = None if feedback is None else Control(feedback, course_for, seeds, plan.clock)
+    course = landscape.arranged(wide)
+    _, run = integrate(seeds, course, begin(seeds, course, x0, v0, plan, dt), plan, dt, control)
+    run = start.blamed(run._failed(_failure_in_any_frame(landscape, run, plan)))
+    run = parallel.constrain(run, plan.mesh, split=False)
     return run if rows.ndim == 2 else jax.tree.map(lambda array: array[0], run)
 
 
-def _broken_rules(parts: PyTree, clock: Clock) -> stability.Rules:
+def _failure_in_any_frame(course: Landscape, run: PyTree, plan: Plan) -> Int[Array, " batch"]:
+    """The loop has looked at the first frame. A later one may be to blame."""
+    search, escaped = course.reshaped and plan.check_floor, run.diverged.any()
+
+    def look(codes: Array, t: Array) -> tuple[Array, None]:
+        now = course.at(t)
+        rules = stability.broken_rules(now, search, escaped)
+        rules[faults.Failure.NOT_FINITE, "shared"] = ~all_finite(now.with_rows(None))
+        rules[faults.Failure.NOT_FINITE, "own"] = ~jnp.isfinite(now.rows).all(axis=-1)
+        return faults.worst(codes, stability.failure_of(rules)), None
+
+    def survey(codes: Array) -> Array:
+        return jax.lax.scan(look, codes, jnp.asarray(frame_times(plan.clock)))[0]
+
+    codes = parallel.vary_like(run.failure, (course, run))
+    if search or is_curve(course.physics):  # these can be wrong without any row diverging
+        return survey(codes)
+    return jax.lax.cond(escaped, survey, lambda same: same, codes)
+
+
+def _broken_rules(parts: Parts, plan: Plan) -> stability.Rules:
     """In which frames each rule is broken."""
 
     def broken(t: Array) -> stability.Rules:
-        params, inputs, physics = Tree(parts)(t)
-        rules = stability.broken_rules(Landscape.of(params, inputs, physics), True)
-        return rules | stability.not_finite(params._asdict() | {"inputs": inputs})
+        params, inputs, physics = values_at(parts, t)
+        rules = stability.broken_rules(Landscape.of(params, inputs, physics), plan.until is None)
+        return rules | stability.not_finite(by_name(params) | {"inputs": inputs})
 
-    return jax.lax.map(broken, jnp.asarray(_frame_times(clock)))
+    return jax.lax.map(broken, jnp.asarray(frame_times(plan.clock)))

@@ -1,34 +1,50 @@
-"""Playing recordings of unequal length into a computer."""
+"""Playing recordings of unequal length into a computer, a period to a leg."""
 
-from dataclasses import replace
-from functools import partial
+import math
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.physics.engine.books import Driven
-from thermojax.physics.engine.loop import checkpointed_scan
+from thermojax.physics.engine import noise
+from thermojax.physics.engine.faults import Failure, code
+from thermojax.physics.engine.legs import Leg, run_legs
+from thermojax.physics.engine.loop import Motion, begin
 from thermojax.physics.engine.plan import Plan
-from thermojax.physics.model import Clock, Params, Physics
+from thermojax.physics.engine.results import Books, Driven
+from thermojax.physics.engine.start import Start
+from thermojax.physics.model import Clock, Landscape, Physics
+from thermojax.physics.model.checking import by_name
 from thermojax.physics.model.couplings import matmul
+from thermojax.physics.model.potential import unit_count
 from thermojax.physics.running import diagnosis
-from thermojax.physics.running.drive import drive
 from thermojax.physics.running.protocols import sampled
-from thermojax.physics.running.simulate import checked_plan
+from thermojax.physics.running.simulate import check_runnable, with_bounds_checked
 from thermojax.plumbing import parallel
-from thermojax.plumbing.shapes import Key
+from thermojax.plumbing.shapes import Batch, Key, Seeds
 from thermojax.plumbing.trees import working_dtype
 
+Signals = Float[Array, "batch time inputs"]
 _ROWS = 32  # that run together. They are of like length, so that few have long to wait
 _SAVES = ("final", "path", "means")
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Playback:
+    """`listen`'s own options."""
+
+    period: int
+    tail: int
+    save: str
+
+
 def listen(
     key: Key,
-    params: Params,
+    params: PyTree,
     signals: ArrayLike,
     *,
     x0: ArrayLike,
@@ -38,108 +54,149 @@ def listen(
     clock: Clock,
     save: str = "final",
     **options: PyTree,
-) -> Driven:
+) -> PyTree:
     """Drive the units from `x0` with straight lines through each recording's samples.
 
     `signals` is `(time, inputs)` or a batch, with NaN before a recording begins. The clock's
     duration holds `period` samples. Each recording is followed by `tail` zeros, and has as many
     before it as make a whole number of periods, and one more. `save` may be `"means"`, for the
     positions at each period's end, smoothed by a triangle two periods wide. The `options` are
-    `drive`'s integrator, noise and mesh.
+    `drive`'s integrator, noise, mesh and books, and the result is `Driven` or `Books`.
+
+    A recording's noise depends only on the key and on its place in the batch.
     """
     rows, x0 = jnp.asarray(signals), jnp.asarray(x0)
-    if not (isinstance(save, str) and save in _SAVES) or options.get("books"):
-        raise ValueError(f"a computer that listens keeps no books, and saves one of {_SAVES}")
+    if not (isinstance(save, str) and save in _SAVES):
+        raise ValueError(f"a computer that listens saves one of {_SAVES}, not {save!r}")
+    if save == "means" and options.get("books"):
+        raise ValueError("books are kept at moments, so save 'final' or 'path', not 'means'")
     if rows.ndim not in (2, 3) or not rows.size:
         raise ValueError(f"signals must be (time, inputs), or a batch of them, not {rows.shape}")
-    if x0.shape not in ((), params.biases.shape):
+    batch = rows if rows.ndim == 3 else rows[None]
+    params, physics = check_runnable(params, batch[:, 0], physics)
+    if x0.shape not in ((), (unit_count(params, physics),)):
         raise ValueError(f"x0 must be a number or one per unit, not {x0.shape}")
     if clock.steps < period:
         raise ValueError(
             f"dt = {clock.dt:g} skips samples: use {clock.duration / period:g} or less"
         )
-    batch = rows if rows.ndim == 3 else rows[None]
-    plan = checked_plan(Plan.of(physics, clock, **options), params, batch[:, 0], physics)
-    chosen = period, tail, save, options.get("noise", "gaussian")
+    plan = Plan.of(physics, clock, "final" if save == "final" else "path", **options)
+    plan, playback = with_bounds_checked(plan, params, physics), _Playback(period, tail, save)
 
-    def run_on(clock: Clock, _: object = None) -> Driven:
-        return _listen(key, params, batch, x0, physics, replace(plan, clock=clock), *chosen)
+    def rerun(finer: Clock, _: object) -> Driven:
+        final_only = replace(playback, save="final")
+        return _listen(key, params, batch, x0, physics, plan.retried(finer), final_only)
 
-    run = diagnosis.checked(run_on(clock), {"x0": x0, **params._asdict()}, clock, run_on)
+    run = _listen(key, params, batch, x0, physics, plan, playback)
+    run = diagnosis.checked(run, {"x0": x0, **by_name(params)}, clock, rerun)
     return run if rows.ndim == 3 else jax.tree.map(lambda array: array[0], run)
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8, 9))
-def _listen(*arguments: PyTree) -> Driven:
-    run = partial(_in_order_of_length, *arguments[6:])
-    return parallel.leave_sharding_to_compiler(run, *arguments[:6])
+@jax.jit
+def _listen(*arguments: PyTree) -> PyTree:
+    return parallel.leave_sharding_to_compiler(_in_order_of_length, *arguments)
 
 
 def _in_order_of_length(
-    period: int,
-    tail: int,
-    save: str,
-    noise: str,
     key: Key,
-    params: Params,
-    signals: Array,
+    params: PyTree,
+    signals: Signals,
     x0: Array,
     physics: Physics,
     plan: Plan,
-) -> Driven:
-    (count, time, _), dtype = signals.shape, working_dtype(params, signals)
-    periods, steps = -(-(time + tail) // period), plan.clock.steps
-    begun = jnp.cumsum(~jnp.isnan(signals).all(axis=2), axis=1) > 0  # a later NaN is a fault
-    needed = -(-(begun.sum(axis=1) + tail) // period)
-    padding = (0, 0), (periods * period + 1 - time - tail, tail), (0, 0)
-    signals = jnp.pad(jnp.where(begun[..., None], signals, 0).astype(dtype), padding)
-    options: PyTree = {"clock": plan.clock, "integrator": plan.integrator, "noise": noise}
-    options["save"] = "final" if save == "final" else "path"
+    playback: _Playback,
+) -> Driven | Books:
+    count = len(signals)
+    seeds = noise.trajectory_seeds(key, count, parallel.first_row(key, signals, count))
+    signals, periods = _padded(signals.astype(working_dtype(params, signals)), playback)
 
-    def chunk(signals: Array, needed: Array, numbers: Array) -> Driven:
-        own = jax.random.fold_in(key, numbers[0])
-        x = jnp.broadcast_to(x0.astype(dtype), (len(signals), len(params.biases)))
-        nothing = jnp.zeros(len(signals), dtype)
+    def chunk(seeds: Seeds, signals: Signals, periods: Array) -> Driven | Books:
+        return _play(seeds, params, signals, periods, x0, physics, plan, playback)
 
-        def kept(path: Array) -> Array | None:
-            rising = (jnp.arange(steps, dtype=dtype) + 1) / steps
-            weights = jnp.stack([1 - rising, rising]) / steps
-            return {
-                "path": path[:, 1:],
-                "means": matmul(weights[None], path[:, 1:] - x[:, None]),
-            }.get(save)
-
-        def waiting(so_far: Driven) -> tuple[Driven, Array | None]:
-            return so_far, kept(jnp.repeat(so_far.final[:, None], steps + 1, axis=1))
-
-        def playing(left: Array, so_far: Driven) -> tuple[Driven, Array | None]:
-            part = lax.dynamic_slice_in_dim(signals, (periods - left) * period, period + 1, 1)
-            protocol = params, sampled(part, plan.clock.duration / period, axis=1), physics
-            each = jax.random.fold_in(own, left)
-            run = drive(each, protocol, so_far.final, v0=so_far.velocity, **options)
-            total = run._replace(work=so_far.work + run.work, heat=so_far.heat + run.heat)
-            new = total._replace(path=None), None if run.path is None else kept(run.path)
-            return jax.tree.map(partial(_rows_where, needed >= left), new, waiting(so_far))
-
-        def one(so_far: Driven, left: Array) -> tuple[Driven, Array | None]:
-            return lax.cond(needed.max() >= left, partial(playing, left), waiting, so_far)
-
-        first = Driven(x, nothing, nothing, None, None if physics.mass is None else 0 * x)
-        first = parallel.vary_like(first, (key, params, signals, physics))
-        countdown = jnp.arange(periods, 0, -1)
-        run, path = checkpointed_scan(jax.checkpoint(one, prevent_cse=False), first, countdown)
-        if save == "path":
-            path = jnp.hstack([x[:, None], path.swapaxes(0, 1).reshape(len(x), -1, x.shape[1])])
-        if save == "means":
-            later = jnp.concatenate([path[1:, :, 0], (run.final - x)[None] / 2])
-            path = (path[:, :, 1] + later).swapaxes(0, 1) + x[:, None]
-        return run._replace(path=path)
-
-    order = jnp.argsort(needed)
-    numbers = jnp.arange(count) + parallel.first_row(key, signals, count)
-    runs = parallel.map_chunks(chunk, (signals[order], needed[order], numbers), _ROWS, plan.mesh)
+    order = jnp.argsort(periods)
+    rows = seeds[order], signals[order], periods[order]
+    runs = parallel.map_chunks(chunk, rows, _ROWS, plan.mesh)
     return jax.tree.map(lambda array: array[jnp.argsort(order)], runs)
 
 
-def _rows_where(chosen: Array, new: Array, old: Array) -> Array:
-    return jnp.where(jnp.expand_dims(chosen, range(1, new.ndim)), new, old)
+def _padded(signals: Signals, playback: _Playback) -> tuple[Array, Int[Array, " batch"]]:
+    """With silence before and after; and how many of the last periods each recording needs."""
+    samples, period, tail = signals.shape[1], playback.period, playback.tail
+    begun = jnp.cumsum(~jnp.isnan(signals).all(axis=2), axis=1) > 0  # a later NaN is a fault
+    needed = (begun.sum(axis=1) + tail + period - 1) // period
+    before = math.ceil((samples + tail) / period) * period + 1 - samples - tail
+    silenced = jnp.where(begun[..., None], signals, 0)
+    return jnp.pad(silenced, ((0, 0), (before, tail), (0, 0))), needed
+
+
+def _play(
+    seeds: Seeds,
+    params: PyTree,
+    signals: Signals,
+    needed: Array,
+    x0: Array,
+    physics: Physics,
+    plan: Plan,
+    playback: _Playback,
+) -> Driven | Books:
+    """The recordings end together, so periods are numbered by how many are left."""
+    period, dt = playback.period, plan.clock.dt
+    periods = signals.shape[1] // period
+
+    def leg_of(left: Array) -> Leg:
+        part = lax.dynamic_slice_in_dim(signals, (periods - left) * period, period + 1, axis=1)
+        inputs = sampled(part, plan.clock.duration / period, axis=1).value
+        course = Landscape.of(params, inputs, physics).arranged(len(seeds) >= plan.tuning.wide)
+        own_seeds = jnp.concatenate(noise.words(seeds, left.astype(jnp.uint32), 1), axis=1)
+        return Leg(own_seeds, course, dt, running=needed >= left)
+
+    countdown = jnp.arange(periods, 0, -1)
+    x, v = Start(x0, None).spread(len(seeds), Landscape.of(params, signals[:, 0], physics))
+    gap = code(Failure.NOT_FINITE, ~jnp.isfinite(signals).all(axis=(1, 2)))
+    motion = begin(seeds, (course := leg_of(countdown[0]).course), x, v, plan, dt, gap)
+
+    def keep(run: PyTree) -> PyTree:
+        """The last state is in the last motion."""
+        if playback.save == "means":
+            run = run._replace(path=_halves_of_triangles(run.path[:, 1:] - x[:, None]))
+        return run._replace(final=None, **{} if plan.books else {"velocity": None})
+
+    motion, legs = run_legs(motion, countdown, leg_of, plan, keep, recompute=True)
+    return _joined(legs, motion, course.axis, x, playback.save)._failed(motion.failure)
+
+
+def _halves_of_triangles(path: Float[Array, "batch steps units"]) -> Float[Array, "batch 2 units"]:
+    """A period's share of the smoothed positions at its start, and at its end."""
+    steps = path.shape[1]
+    rising = (jnp.arange(steps, dtype=path.dtype) + 1) / steps
+    return matmul(jnp.stack([1 - rising, rising])[None] / steps, path)
+
+
+def _joined(legs: PyTree, end: Motion, axis: int, x0: Batch, save: str) -> Driven | Books:
+    """One result, from what was kept of each leg."""
+    final, velocity = jax.tree.map(lambda a: jnp.moveaxis(a, axis, -1), (end.x, end.v))
+    status: PyTree = {"doubts": vars(legs)["doubts"][-1]}
+
+    def states(array: Array) -> Array:
+        """From (legs, batch, times, ...). Each leg begins where the last one ended."""
+        if save == "final":
+            return array[-1]
+        later = array[:, :, 1:].swapaxes(0, 1).reshape(array.shape[1], -1, *array.shape[3:])
+        return jnp.concatenate([array[0, :, :1], later], axis=1)
+
+    def totals(array: Array) -> Array:
+        """Likewise, for what each leg counts from zero."""
+        so_far = jnp.cumsum(array[:, :, -1:], axis=0)
+        return states(array + jnp.concatenate([jnp.zeros_like(so_far[:1]), so_far[:-1]]))
+
+    if isinstance(legs, Books):
+        work, heat, bath_heat, entropy = map(
+            totals, (legs.work, legs.heat, legs.bath_heat, legs.entropy)
+        )
+        path, velocities = jax.tree.map(states, (legs.path, legs.velocity))
+        return Books(final, work, heat, path, velocities, bath_heat, entropy, **status)
+    path = states(legs.path) if save == "path" else None
+    if save == "means":
+        later = jnp.concatenate([legs.path[1:, :, 0], (final - x0)[None] / 2])
+        path = (legs.path[:, :, 1] + later).swapaxes(0, 1) + x0[:, None]
+    return Driven(final, legs.work.sum(axis=0), legs.heat.sum(axis=0), path, velocity, **status)

@@ -16,12 +16,14 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from thermojax.physics.engine.control import Feedback
 from thermojax.physics.model import curves
 from thermojax.physics.model.curves import Curve, Function, Tree, is_curve
-from thermojax.plumbing.shapes import Number
+from thermojax.physics.model.functions import as_pytree, with_modules_frozen
+from thermojax.plumbing.shapes import Key, Number
 from thermojax.plumbing.trees import is_concrete, same, working_dtype
 
-__all__ = ["hold", "piecewise", "ramp", "reverse", "sampled", "sequence"]
+__all__ = ["feedback", "hold", "piecewise", "ramp", "reverse", "sampled", "sequence"]
 
 Protocol = Callable[[Array], PyTree] | tuple[PyTree, PyTree, PyTree]
 
@@ -34,7 +36,7 @@ def hold(value: PyTree) -> Tree:
             return part.value
         return Function(Partial(part)) if callable(part) and not is_curve(part) else part
 
-    return Tree(jax.tree.map(opened, value, is_leaf=is_curve))
+    return Tree(jax.tree.map(opened, with_modules_frozen(value), is_leaf=is_curve))
 
 
 def as_curve(protocol: Protocol) -> Tree:
@@ -126,6 +128,38 @@ def reverse(protocol: Protocol, duration: Number) -> Tree:
         return curves.Backwards(part, duration) if is_curve(part) else part
 
     return Tree(jax.tree.map(backwards, as_curve(protocol).value, is_leaf=is_curve))
+
+
+def feedback(
+    controller: Callable[[Key, Array, Array, Array], ArrayLike], inputs: ArrayLike, times: ArrayLike
+) -> Feedback:
+    """Inputs that a controller sets after measuring the state. It stands for them in `drive`.
+
+    Each change of the inputs is made with the units standing still, and counts as work. What the
+    measurement and the controller's memory cost is left out.
+
+    Args:
+        controller: `controller(key, t, x, inputs)` gives one trajectory's new inputs `(inputs,)`,
+            from its state `(N,)` and its present inputs. The key is for the measurement's error.
+            To remember something, keep it in an input that the energy does not read.
+        inputs: `(inputs,)` or `(B, inputs)`, until the first measurement.
+        times: Of the measurements, in order. Each is a multiple of the clock's step.
+
+    Returns:
+        The protocol's inputs. The run's `measurements` hold each row that the controller set.
+
+    >>> from thermojax import Params, Physics, drive
+    >>> def follow(key, t, x, inputs):  # moves the trap to the particle, which gives out work
+    ...     return x
+    >>> trap = Params(-2 * jnp.eye(1), jnp.zeros((1, 1)), jnp.zeros(1))
+    >>> demon = feedback(follow, jnp.zeros((8, 1)), times=[0.05, 0.1])
+    >>> drive(jax.random.key(0), (trap, demon, Physics(j4=0.0))).measurements.shape
+    (8, 2, 1)
+    """
+    when = np.asarray(times, float)
+    if when.ndim != 1 or not len(when) or not np.all(np.diff(when) > 0):
+        raise ValueError(f"give one or more times, each later than the last, not {when.tolist()}")
+    return Feedback(as_pytree(controller, "the controller"), _floats(inputs), tuple(when.tolist()))
 
 
 def _where_they_differ(values: Sequence[PyTree], join: Callable[[list[PyTree]], Curve]) -> Tree:

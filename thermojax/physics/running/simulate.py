@@ -1,37 +1,66 @@
 """A run with constant parameters and inputs."""
 
 from dataclasses import replace
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from thermojax.physics.engine import stability
-from thermojax.physics.engine.books import Books, Result, Run
 from thermojax.physics.engine.integrators import Integrator
-from thermojax.physics.engine.loop import run_from
+from thermojax.physics.engine.loop import begin, integrate
 from thermojax.physics.engine.noise import trajectory_seeds
 from thermojax.physics.engine.plan import Plan, Save
+from thermojax.physics.engine.results import Books, Result, Run, as_run
 from thermojax.physics.engine.start import Start
-from thermojax.physics.model import Clock, Landscape, Params, Physics, potential
+from thermojax.physics.model import Clock, Landscape, Physics
+from thermojax.physics.model.checking import by_name, checked_model
 from thermojax.physics.model.couplings import is_sparse
+from thermojax.physics.model.potential import unit_count
 from thermojax.physics.running import diagnosis
+from thermojax.physics.running.options import RunOptions, Until
 from thermojax.plumbing import parallel
 from thermojax.plumbing.shapes import Batch, Key, Number, Seeds
 from thermojax.plumbing.trees import is_concrete, working_dtype
 
 
+class _Options(RunOptions, total=False):
+    physics: Physics
+    x0: ArrayLike | str
+    v0: ArrayLike | None
+    until: Until | None
+
+
 @overload
-def simulate(*args: Any, books: Literal[False] = False, **options: Any) -> Run: ...
-@overload
-def simulate(*args: Any, books: Literal[True], **options: Any) -> Books: ...
-def simulate(  # type: ignore[misc]
+def simulate(
     key: Key,
-    params: Params,
+    params: PyTree,
+    inputs: ArrayLike,
+    *,
+    books: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> Run: ...
+@overload
+def simulate(
+    key: Key,
+    params: PyTree,
+    inputs: ArrayLike,
+    *,
+    books: Literal[True],
+    **options: Unpack[_Options],
+) -> Books: ...
+@overload
+def simulate(
+    key: Key, params: PyTree, inputs: ArrayLike, *, books: bool, **options: Unpack[_Options]
+) -> Run | Books: ...
+def simulate(
+    key: Key,
+    params: PyTree,
     inputs: ArrayLike,
     *,
     physics: Physics = Physics(),
@@ -43,6 +72,7 @@ def simulate(  # type: ignore[misc]
     noise: str = "gaussian",
     mesh: Mesh | None = None,
     books: bool = False,
+    until: Until | None = None,
 ) -> Run | Books:
     """Run the computer's Langevin dynamics (Eq. 3), one independent trajectory for each input.
 
@@ -50,9 +80,9 @@ def simulate(  # type: ignore[misc]
 
     Args:
         key: The source of all noise. A row's noise depends only on the key and the row's index.
-        params: Couplings and biases.
-        inputs: `(inputs,)`, or a batch `(B, inputs)`.
-        physics: The units and the bath.
+        params: The network's `Params`, or any pytree for `physics.energy`.
+        inputs: `(inputs,)`, or a batch `(B, inputs)`. For B runs with no inputs, `(B, 0)`.
+        physics: The model and the bath.
         clock: Observation time and step.
         x0: The initial state: a number, `(N,)` or `(B, N)`. Or `"thermal"`, for equilibrium with
             the inputs switched off.
@@ -65,28 +95,45 @@ def simulate(  # type: ignore[misc]
         noise: `"gaussian"`, the cheaper `"fast-gaussian"`, or `"two-point"` for ±1 increments.
         mesh: Devices, of one process or several, to share the batch. Each gets the whole result.
         books: Whether to return `Books`: the work, heat, entropy and velocities at the saved times.
+        until: Whether a state `(N,)` ends its trajectory, which then stays as it is. The result's
+            `stopped_at` is the first-passage time. Such a run has no gradient.
+
+    Returns:
+        A `Run`, or with `books=True` the `Books`.
 
     Raises:
         DivergenceError: If a trajectory blows up; names a step that works. Under `jit`, `vmap`
             or `grad` nothing can be raised, so the trajectory is NaN and `Run.failure` says why.
 
+    >>> from thermojax import Params
     >>> params = Params.zeros(inputs=3, units=5)
     >>> simulate(jax.random.key(0), params, jnp.ones((8, 3)), save=[0.1, 0.2]).path.shape
     (8, 2, 5)
     """
     plan = Plan.of(physics, clock, save, integrator, noise, mesh, books)
-    return simulate_by(plan, key, params, inputs, physics, x0, v0)
+    return simulate_by(plan, key, params, inputs, physics, x0, v0, until)
 
 
 def simulate_by(
-    plan: Plan, key: Key, params: Params, inputs: Any, physics: Physics, x0: Any = 0, v0: Any = None
+    plan: Plan,
+    key: Key,
+    params: PyTree,
+    inputs: Any,
+    physics: Physics,
+    x0: Any = 0,
+    v0: Any = None,
+    until: Until | None = None,
 ) -> Any:
     """`simulate`, with its options in a plan."""
     inputs, start = jnp.asarray(inputs), Start.of(x0, v0, physics)
-    plan = checked_plan(plan, params, inputs, physics)
-    plan = replace(plan, check_start=not (isinstance(x0, int | float) and x0 == 0))
-    start.check((*inputs.shape[:-1], len(params.biases)))
-    arguments = {"inputs": inputs, **start._asdict(), **params._asdict()}
+    params, physics = check_runnable(params, inputs, physics)
+    units = unit_count(params, physics)
+    plan = plan.stopping(until, units, working_dtype(params, inputs))
+    plan = plan if until is not None else with_bounds_checked(plan, params, physics)
+    at_origin = isinstance(x0, int | float) and x0 == 0
+    plan = replace(plan, check_start=physics.energy is not None or not at_origin)
+    start.check((*inputs.shape[:-1], units))
+    arguments = {"inputs": inputs, **start.given, **by_name(params)}
     if start.x0 is None:
         off, count = np.zeros(inputs.shape[-1], inputs.dtype), len(jnp.atleast_2d(inputs))
         start = start.drawn(key, params, jnp.asarray(off), physics, count, (inputs, start))
@@ -96,23 +143,36 @@ def simulate_by(
         return _simulate(key, params, own[0], physics, own[1], plan.retried(finer))
 
     run = _simulate(key, params, inputs, physics, start, plan)
+    run = run if until is None else without_gradient(run)
     return diagnosis.checked(run, arguments, plan.clock, rerun)
 
 
-def check_runnable(params: Params, inputs: Array, physics: Physics) -> None:
-    """Raise an error unless these have shapes and sizes that can be run."""
-    potential.check_shapes(params, physics, inputs)
+def check_runnable(params: PyTree, inputs: Array, physics: Physics) -> tuple[PyTree, Physics]:
+    """`checked_model`, for one row of inputs or a batch."""
+    checked = checked_model(params, inputs, physics)
     if inputs.ndim > 2:
         raise ValueError(f"inputs must be (inputs,) or (batch, inputs), not {inputs.shape}")
-    potential.check_range(physics, working_dtype(params, inputs))
+    return checked
 
 
-def checked_plan(plan: Plan, params: Params, inputs: Array, physics: Physics) -> Plan:
-    """Check all that can be seen now, and leave the rest to the run."""
-    check_runnable(params, inputs, physics)
+def with_bounds_checked(plan: Plan, params: PyTree, physics: Physics) -> Plan:
+    """Check that V is bounded below, as far as can be seen now, and leave the rest to the run."""
     stability.check_bounded(params, physics)
     done = is_concrete(params, physics) and physics.potential is None
     return replace(plan, check_floor=plan.check_floor and not done)
+
+
+@jax.custom_jvp
+def without_gradient(run: PyTree) -> PyTree:
+    return run
+
+
+@without_gradient.defjvp
+def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
+    raise TypeError(
+        "a run with `until` has no gradient: its stopping time moves in jumps, which a derivative "
+        "would miss. Reweight saved paths with `action`, or use finite differences"
+    )
 
 
 def with_readout_noise(key: Key, run: Result, deviation: Number | None) -> Result:
@@ -130,17 +190,20 @@ def _simulate(*arguments: Any) -> Any:
 
 
 def _run_rows(
-    key: Key, params: Params, inputs: Array, physics: Physics, start: Start, plan: Plan
+    key: Key, params: PyTree, inputs: Array, physics: Physics, start: Start, plan: Plan
 ) -> Run | Books:
-    landscape = Landscape.of(params, jnp.atleast_2d(inputs), physics)
-    count, units = landscape.field.shape
+    landscape, dt = Landscape.of(params, jnp.atleast_2d(inputs), physics), plan.clock.dt
+    count = len(landscape.rows)
     seeds = trajectory_seeds(key, count, parallel.first_row(key, (inputs, start), count))
     x0, v0 = start.spread(count, landscape)
 
-    def chunk(seeds: Seeds, field: Batch, x0: Batch, v0: Batch | None) -> Run | Books:
-        run = run_from(seeds, replace(landscape, field=field), x0, v0, plan)
-        return run if isinstance(run, Books) else Run(run.final, run.heat, run.path)
+    def chunk(seeds: Seeds, rows: Array, x0: Batch, v0: Batch | None) -> Run | Books:
+        course = landscape.with_rows(rows).arranged(len(seeds) >= plan.tuning.wide)
+        _, run = integrate(seeds, course, begin(seeds, course, x0, v0, plan, dt), plan, dt)
+        return run if isinstance(run, Books) else as_run(run)
 
-    limit = plan.tuning.rows_at_once(units, is_sparse(params.couplings))
-    run = parallel.map_chunks(chunk, (seeds, landscape.field, x0, v0), limit, plan.mesh)
+    sparse = physics.energy is None and is_sparse(params.couplings)
+    limit = plan.tuning.rows_at_once(landscape.units, sparse)
+    run = parallel.map_chunks(chunk, (seeds, landscape.rows, x0, v0), limit, plan.mesh)
+    run = start.blamed(run)
     return run if inputs.ndim == 2 else jax.tree.map(lambda array: array[0], run)

@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, overload
+from typing import Any, Literal, TypeAlias, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,20 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.physics.engine.books import Books, Driven
+from thermojax.physics.engine.faults import Doubt, code
 from thermojax.physics.engine.integrators import Integrator
-from thermojax.physics.engine.loop import Motion, begin, integrate
+from thermojax.physics.engine.legs import Leg, run_legs
+from thermojax.physics.engine.loop import begin
 from thermojax.physics.engine.noise import trajectory_seeds
 from thermojax.physics.engine.plan import Plan, Save
-from thermojax.physics.model import Clock, Landscape, Params, Physics
+from thermojax.physics.engine.results import Books, Driven
+from thermojax.physics.model import Clock, Landscape, Physics
+from thermojax.physics.model.checking import by_name
 from thermojax.physics.model.curves import Curve, Faded, is_curve
 from thermojax.physics.running import diagnosis, protocols
 from thermojax.physics.running.declaring import compiled
-from thermojax.physics.running.simulate import checked_plan
+from thermojax.physics.running.options import RunOptions
+from thermojax.physics.running.simulate import check_runnable, with_bounds_checked
 from thermojax.plumbing import parallel
 from thermojax.plumbing.shapes import Key
 from thermojax.plumbing.trees import STATIC, is_concrete
@@ -68,13 +72,39 @@ def checked_fade(points: ArrayLike) -> Fade:
     return tuple((time, share) for time, share in fade.tolist())
 
 
+class _Options(RunOptions, total=False):
+    fade: ArrayLike | Curve
+    physics: Physics
+    lanes: int | None
+    warm_up: int
+    pace: ArrayLike | None
+
+
 @overload
-def stream(*args: Any, books: Literal[False] = False, **options: Any) -> Driven: ...
-@overload
-def stream(*args: Any, books: Literal[True], **options: Any) -> Books: ...
-def stream(  # type: ignore[misc]
+def stream(
     key: Key,
-    params: Params,
+    params: PyTree,
+    inputs: ArrayLike,
+    *,
+    books: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> Driven: ...
+@overload
+def stream(
+    key: Key,
+    params: PyTree,
+    inputs: ArrayLike,
+    *,
+    books: Literal[True],
+    **options: Unpack[_Options],
+) -> Books: ...
+@overload
+def stream(
+    key: Key, params: PyTree, inputs: ArrayLike, *, books: bool, **options: Unpack[_Options]
+) -> Driven | Books: ...
+def stream(
+    key: Key,
+    params: PyTree,
     inputs: ArrayLike,
     *,
     fade: ArrayLike | Curve = SWITCH,
@@ -103,13 +133,14 @@ def stream(  # type: ignore[misc]
     - The `clock`'s duration is the period, or with a `pace` `(rows,)`, is multiplied by it.
     - The ring is cut into `lanes` stretches, which are simulated side by side. By default each has
       64 rows or more. With 1 it is a single unbroken run.
-    - Each lane first runs through the `warm_up` rows before it, unrecorded, from x = 0. Outside
-      `jit`, a warning tells if the units still remember that start.
+    - Each lane first runs through the `warm_up` rows before it, unrecorded, from x = 0. If the
+      units still remember that start, the result's `doubts` say so, and outside `jit` a warning.
     - The other options are `simulate`'s, with times counted from the start of each period.
 
     Returns:
         For each row, the state at the end of its period, and the work and heat of that period.
 
+    >>> from thermojax import Params
     >>> stream(jax.random.key(0), Params.zeros(3, 5), jnp.ones((8, 3))).work.shape
     (8,)
     """
@@ -123,24 +154,24 @@ def stream(  # type: ignore[misc]
 
 
 def stream_by(
-    plan: Plan, ring: Ring, key: Key, params: Params, inputs: Any, physics: Physics
+    plan: Plan, ring: Ring, key: Key, params: PyTree, inputs: Any, physics: Physics
 ) -> Any:
     """`stream`, with its options in a plan and a ring."""
     inputs = jnp.asarray(inputs)
-    plan = replace(checked_plan(plan, params, inputs, physics), check_start=False)
+    params, physics = check_runnable(params, inputs, physics)
+    plan = replace(with_bounds_checked(plan, params, physics), check_start=False)
     rows, pace = jnp.atleast_2d(inputs), ring.pace
     if not len(rows) or ring.lanes < 1 or ring.warm_up < 1:
         raise ValueError("a stream needs at least one row, one lane and one period of warm-up")
     stopped = pace is not None and is_concrete(pace) and np.any(np.asarray(pace) <= 0)
     if stopped or (pace is not None and pace.shape != (len(rows),)):
         raise ValueError(f"pace needs a positive number for each of {len(rows)} rows: {pace}")
-    doubt = ring.doubt and is_concrete(ring, key, params, rows, physics)
-    ring = replace(ring, fade=_as_curve(ring.fade), doubt=doubt)
+    ring = replace(ring, fade=_as_curve(ring.fade))
     call = partial(compiled(_stream, ring), ring, key, params, rows, physics)
     run, memory = call(plan)
-    arguments = {"inputs": inputs, "fade": ring.fade, "pace": pace, **params._asdict()}
+    arguments = {"inputs": inputs, "fade": ring.fade, "pace": pace, **by_name(params)}
     diagnosis.checked(run, arguments, plan.clock, lambda finer, _: call(plan.retried(finer))[0])
-    if doubt and diagnosis.can_be_seen(memory) and memory > _FORGOTTEN:
+    if ring.doubt and diagnosis.can_be_seen(memory) and memory > _FORGOTTEN:
         warnings.warn(
             f"the warm-up is too short: after warm_up={ring.warm_up} periods, a unit is still "
             f"{memory:.0%} of its size away from where a longer one would leave it, so the first "
@@ -162,14 +193,14 @@ def _as_curve(fade: Any) -> Curve:
 
 
 def _stream(
-    ring: Ring, key: Key, params: Params, inputs: Array, physics: Physics, plan: Plan
+    ring: Ring, key: Key, params: PyTree, inputs: Array, physics: Physics, plan: Plan
 ) -> Any:
     """The run, and the most that a unit remembers of its start after the warm-up.
 
     To find that, each lane goes on to repeat its warm-up with the same noise, from where it ended.
     """
     count, warm_up, landscape = len(inputs), ring.warm_up, Landscape.of(params, inputs, physics)
-    length, fields = math.ceil(count / ring.lanes), landscape.field
+    length, fields = math.ceil(count / ring.lanes), landscape.rows
     shown = np.arange(-warm_up, length)[:, None] + np.arange(0, count, length)  # (periods, lanes)
     seeds = trajectory_seeds(key, shown.size, parallel.first_row(key, inputs, shown.size))
     lanes = shown.shape[1]
@@ -177,30 +208,26 @@ def _stream(
     order = np.ix_(np.r_[: len(shown), : warm_up * ring.doubt], np.arange(lanes + spare) % lanes)
     seeds, shown = seeds.reshape(*shown.shape, 2)[order], shown[order]
 
-    def ready(rows: PyTree) -> tuple[Landscape, PyTree]:
-        """One period's landscape, and its step."""
-        old, new = (
-            parallel.constrain(fields[(rows - i) % count], plan.mesh, split=True) for i in (1, 0)
-        )
-        fading = replace(landscape, field=Faded(old, new - old, ring.fade, plan.clock.duration))
+    def leg_of(period: Array | int) -> Leg:
+        rows = jnp.asarray(shown)[period]
+        needed = seeds[period], fields[(rows - 1) % count], fields[rows % count]
+        own_seeds, old, new = parallel.constrain(needed, plan.mesh, split=True)
+        fading = landscape.with_rows(Faded(old, new - old, ring.fade, plan.clock.duration))
         course, dt = fading.arranged(len(rows) >= plan.tuning.wide), plan.clock.dt
-        if ring.pace is None:
-            return course, dt
-        return course, dt * jnp.expand_dims(ring.pace[rows % count], course.axis).astype(old.dtype)
+        if ring.pace is not None:
+            dt *= jnp.expand_dims(ring.pace[rows % count], course.axis).astype(old.dtype)
+        return Leg(own_seeds, course, dt)
 
-    def period(motion: Motion, now: PyTree) -> tuple[Motion, Driven | Books]:
-        course, dt = ready(now[1])
-        return integrate(
-            parallel.constrain(now[0], plan.mesh, split=True), course, motion, plan, dt
-        )
-
-    (course, dt), rest = ready(shown[0]), jnp.zeros_like(fields[shown[0] % count])
-    motion = begin(seeds[0], course, rest, None if physics.mass is None else rest, plan, dt)
-    periods = jax.lax.scan(period, motion, (seeds, shown))[1]
+    first, x0 = leg_of(0), jnp.zeros((shown.shape[1], landscape.units), fields.dtype)
+    v0 = None if physics.mass is None else x0
+    motion = begin(first.seeds, first.course, x0, v0, plan, first.dt)
+    _, periods = run_legs(motion, jnp.arange(len(shown)), leg_of, plan)
     run = jax.tree.map(lambda a: a[warm_up:][:length].swapaxes(0, 1), periods)
     run = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], run)
     gap = jnp.abs(periods.final[-1] - periods.final[warm_up - 1]).mean(axis=0)
     size = jnp.abs(periods.final).mean(axis=(0, 1))
     # An input that never changes may leave a few units in either of two wells, for any warm-up.
     memory = (jnp.max if count > 1 else jnp.median)(gap / jnp.where(size > 0, size, jnp.inf))
+    if ring.doubt:
+        run = run._doubted(code(Doubt.SHORT_WARM_UP, memory > _FORGOTTEN))
     return parallel.constrain((run, memory), plan.mesh, split=False)

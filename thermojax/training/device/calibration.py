@@ -14,7 +14,7 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.landscape import Landscape
+from thermojax.physics.model.network import Network
 from thermojax.physics.model.potential import Params, Physics, check_shapes
 from thermojax.plumbing.trees import cast, working_dtype
 from thermojax.training.device.misfit import is_significant, misfit
@@ -67,7 +67,7 @@ def calibrate(
     x, applied = x.reshape(-1, *x.shape[-2:]), np.atleast_2d(inputs).astype(float)
     here, speeds = x[:, :-1], -np.diff(x, axis=1) / clock.dt
     params, rows, states = cast((params, applied[:, None], here), working_dtype(params))
-    landscape = Landscape.of(params, rows, Physics())
+    landscape = Network.fixed(params, rows, Physics())
     coupled = np.asarray(landscape.neighbours(states), float)
     field = np.broadcast_to(np.asarray(landscape.field, float), here.shape)
     slopes = {"j2": 2 * here, "j4": 4 * here**3} | ({"j3": 3 * here**2} if cubic else {})

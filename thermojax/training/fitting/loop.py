@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from thermojax.files import PathLike
-from thermojax.physics.engine import stability
 from thermojax.physics.engine.faults import DivergenceError
+from thermojax.physics.model.bounded import has_linear_units
 from thermojax.physics.model.potential import Params, constants
 from thermojax.plumbing.shapes import Key, Number
 from thermojax.training.fitting import online, step
@@ -174,9 +174,7 @@ def _checked_problem(
     data = checked_data(data)
     mask = jax.tree.map(lambda m: None if m.all() else jnp.asarray(m), full_mask(params, mask))
     physics = objective.physics if isinstance(objective, HasPhysics) else None
-    linear = (
-        physics is not None and isinstance(params, Params) and stability.has_linear_units(physics)
-    )
+    linear = physics is not None and isinstance(params, Params) and has_linear_units(physics)
     transform = None if transform is None else _as_pytree(transform)
     return step.Problem(_as_pytree(objective), transform, data, mask, physics if linear else None)
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Int, PyTree
 
-from thermojax.physics.engine import stability
+from thermojax.physics.model.bounded import keep_bounded
 from thermojax.physics.model.potential import Physics
 from thermojax.plumbing.parallel import constrain, leave_sharding_to_compiler
 from thermojax.plumbing.shapes import Key, Number, Scalar
@@ -137,7 +137,7 @@ def _slope(loss: Number, gradient: PyTree, direction: PyTree) -> tuple[Number, S
 def _moved(problem: Problem, old: PyTree, updates: PyTree) -> PyTree:
     new = optax.apply_updates(old, _masked(problem.mask, updates))
     if problem.linear is not None:
-        new = masks.where(problem.mask, stability.keep_bounded(new, problem.linear), old)
+        new = masks.where(problem.mask, keep_bounded(new, problem.linear), old)
     return new
 
 

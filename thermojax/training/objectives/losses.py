@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from thermojax.physics.engine.books import Run
+from thermojax.physics.engine.results import Run
 
 
 def _outputs(result: Run | Array, count: int) -> Array:

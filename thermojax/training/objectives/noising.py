@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from thermojax.physics.engine.books import Run
+from thermojax.physics.engine.results import Run
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics, input_count
 from thermojax.physics.running import protocols

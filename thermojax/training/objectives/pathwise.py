@@ -9,9 +9,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from thermojax import starts
-from thermojax.physics.engine.books import Run
 from thermojax.physics.engine.integrators import Integrator, for_long_steps
 from thermojax.physics.engine.plan import Plan
+from thermojax.physics.engine.results import Run
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Params, Physics, in_kT
 from thermojax.physics.running.simulate import with_readout_noise

@@ -8,7 +8,7 @@ from thermojax.physics.engine.integrators.exact import Exact
 from thermojax.physics.engine.integrators.leimkuhler_matthews import LeimkuhlerMatthews
 from thermojax.physics.engine.integrators.overdamped import Euler, Heun, SemiImplicit
 from thermojax.physics.model import Physics
-from thermojax.physics.model.potential import is_linear
+from thermojax.physics.model.potential import is_linear, is_network, require_network
 from thermojax.plumbing.trees import is_concrete
 
 # The first that suits the units is their default.
@@ -29,8 +29,12 @@ def _suiting(physics: Physics) -> dict[str, Integrator]:
 
 
 def for_long_steps(physics: Physics) -> Integrator:
-    """One that is `implicit`, if any suits the units, and otherwise their default."""
-    return max(_suiting(physics).values(), key=lambda each: each.implicit)
+    """One that is `implicit`, if any suits the units, and otherwise their default.
+
+    A general energy keeps its default too, since its curvatures cost N forces.
+    """
+    cheap = is_network(physics)
+    return max(_suiting(physics).values(), key=lambda each: each.implicit and cheap)
 
 
 def choose(integrator: str | Integrator | None, physics: Physics) -> Integrator:
@@ -49,11 +53,9 @@ def choose(integrator: str | Integrator | None, physics: Physics) -> Integrator:
             f"the integrator {chosen!r} does not suit units with{'out' * scheme.inertial} a mass: "
             f"choose from {', '.join(suiting)}"
         )
-    if (
-        isinstance(scheme, Exact)
-        and (physics.potential or is_concrete(physics.j4))
-        and not is_linear(physics)
-    ):
-        raise ValueError("the integrator 'exact' is only for linear units, with j4 = 0")
+    if isinstance(scheme, Exact):
+        require_network(physics, "the integrator 'exact'")
+        if (physics.potential or is_concrete(physics.j4)) and not is_linear(physics):
+            raise ValueError("the integrator 'exact' is only for linear units, with j4 = 0")
     hash(scheme)  # compiled programs are kept under its settings, so none may change in place
     return copy.copy(scheme)

@@ -9,6 +9,8 @@ from jaxtyping import PyTree
 
 from thermojax.physics.engine.integrators.base import Integrator, euler_move, thermal_root
 from thermojax.physics.model import Landscape, Physics
+from thermojax.plumbing.arithmetic import divide
+from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Move, States
 
 _TERMS = 5  # of the series in the couplings
@@ -24,8 +26,8 @@ class _Rates(NamedTuple):
     @classmethod
     def of(cls, physics: Physics, dt: PyTree) -> "_Rates":
         heavy = jnp.greater(physics.mass, 0)  # type: ignore[arg-type]
-        mass = jnp.where(heavy, physics.mass, dt / physics.mobility)  # type: ignore[arg-type]
-        damping = dt / (physics.mobility * mass)
+        mass = jnp.where(heavy, physics.mass, divide(dt, physics.mobility))  # type: ignore[arg-type]
+        damping = divide(dt, physics.mobility * mass)
         shortening = jnp.sqrt(jnp.tanh(damping / 2) * 2 / damping)
         excess = jnp.where(damping < 0.1, damping / 24, (1 / shortening - 1) / damping)  # rounding
         return cls(heavy, mass, damping, dt / 2 * shortening, dt * excess)
@@ -56,13 +58,16 @@ class BAOAB(Integrator):
         spread = jnp.sqrt(-jnp.expm1(-2 * damping) * mass) * thermal_root(physics.noise_kT)
         pushed = state + half * landscape.force(x)
         bathed = jnp.exp(-damping) * pushed + spread * eta
-        move = jnp.where(heavy, (pushed + bathed) / mass * half, euler_move(landscape, x, dt, eta))
+        move = jnp.where(
+            heavy, divide(pushed + bathed, mass) * half, euler_move(landscape, x, dt, eta)
+        )
         return move, jnp.where(heavy, bathed + half * landscape.force(x + move), 0)
 
     def velocity(self, landscape: Landscape, x: States, state: States, dt: PyTree) -> States:
         rates, force = _Rates.of(landscape.physics, dt), landscape.force(x)
         momentum = _stretched(landscape, x, rates, state - rates.excess * force, -0.5)
-        return jnp.where(rates.heavy, momentum / rates.mass, landscape.physics.mobility * force)
+        drift = landscape.physics.mobility * force
+        return jnp.where(rates.heavy, divide(momentum, rates.mass), drift)
 
     def compliance(self, physics: Physics, dt: PyTree) -> Array:
         rates = _Rates.of(physics, dt)
@@ -73,15 +78,17 @@ def _stretched(landscape: Landscape, x: States, rates: _Rates, p: States, power:
     """Momenta times (1 − (ωΔt/2)²)^power, where ω² is the Hessian over the masses.
 
     The power is exact in each unit's own curvature, and a binomial series in the couplings.
+    For a general energy it is all series.
     """
+    curvature, couplings = landscape.hessian(x)
     root = jnp.sqrt(rates.mass)
     lag = jnp.sqrt(rates.half - rates.excess) * jnp.sqrt(rates.half + rates.excess) / root
     lag = jnp.where(rates.heavy, lag, 0)
-    own = jnp.sqrt(jnp.maximum(1 - lag * landscape.curvature(x) * lag, 1e-6))
-    first, reach = p / root / (own if power < 0 else 1), lag / own
+    own = jnp.sqrt(jnp.maximum(1 - lag * curvature * lag, 1e-6))
+    first, reach = vary_like(p / root / (own if power < 0 else 1), (x, landscape)), lag / own
 
     def horner(total: States, n: Array) -> tuple[States, None]:
-        return first + (n - power) / (n + 1) * reach * landscape.neighbours(reach * total), None
+        return first + (n - power) / (n + 1) * reach * couplings(reach * total), None
 
     orders = jnp.arange(_TERMS - 1, dtype=p.dtype)
     total = jax.lax.scan(horner, first, orders, reverse=True)[0]

@@ -10,8 +10,6 @@ from jaxtyping import PyTree
 from thermojax.physics.model import Landscape, Physics
 from thermojax.plumbing.shapes import States
 
-STABILITY_LIMIT = 2.0  # of compliance × curvature, beyond which an explicit step amplifies errors
-
 
 class Integrator:
     """A rule for one time step. Subclass it, write `step`, and pass an instance as `integrator`.
@@ -65,13 +63,12 @@ def guarded(
 ) -> States:
     """`move`, but infinite for a unit whose own well is too stiff for an explicit step.
 
-    Such a unit overshoots, and may calm down in the wrong place. Marking it here costs nothing,
-    since the test fuses with the step, and the run can then only end as NaN.
+    Such a unit overshoots, and may calm down in the wrong place. Once it is marked, the run can
+    only end as NaN.
     """
     if scheme.implicit:
         return move
-    stiffest = STABILITY_LIMIT / scheme.compliance(landscape.physics, dt)
-    return jnp.where(landscape.curvature(x) > stiffest, jnp.inf, move)
+    return landscape.guarded(x, scheme.compliance(landscape.physics, dt), move)
 
 
 def thermal_root(kT: ArrayLike) -> Array:

@@ -5,11 +5,13 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from thermojax.physics.engine.integrators.base import Integrator, thermal_root
-from thermojax.physics.model import Landscape, Physics
-from thermojax.physics.model.couplings import matmul, stiffness_matrix
+from thermojax.physics.model import Physics
+from thermojax.physics.model.couplings import matmul, stiffness_matrix, total_strength
+from thermojax.physics.model.network import Network
 from thermojax.plumbing.shapes import Move, States
 
 _TERMS, _SHORT, _DOUBLINGS = {4: 6, 8: 12}, 0.125, 48  # Taylor terms for each width of float
+_RESOLVED = 0.1  # rate × step, at which the flow of heat between two baths is 5% too low
 
 
 class Exact(Integrator):
@@ -22,7 +24,7 @@ class Exact(Integrator):
     implicit = True
     prepared = True
 
-    def init(self, landscape: Landscape, x: States, v: None, dt: PyTree, eta: States) -> PyTree:
+    def init(self, landscape: PyTree, x: States, v: None, dt: PyTree, eta: States) -> PyTree:
         physics, units = landscape.physics, x.shape[landscape.axis]
         if jnp.size(dt) > 1:
             raise ValueError("the integrator 'exact' needs one step for all rows: drop the pace")
@@ -41,13 +43,28 @@ class Exact(Integrator):
         linear = jnp.all(physics.j4 == 0)  # if not, no step is short enough
         return jnp.where(linear, give[:, None] * drift * give[None], jnp.nan), size[:, None] * root
 
-    def step(self, landscape: Landscape, x: States, state: PyTree, dt: PyTree, eta: States) -> Move:
+    def step(self, landscape: PyTree, x: States, state: PyTree, dt: PyTree, eta: States) -> Move:
         pairs = zip(state, (landscape.force(x), eta), strict=True)
         pushed, kicked = (matmul(v, m.T) if landscape.axis else matmul(m, v) for m, v in pairs)
         return pushed + kicked, state
 
     def compliance(self, physics: Physics, dt: PyTree) -> Array:
         return jnp.zeros_like(super().compliance(physics, dt))
+
+
+def blurs_baths(scheme: Integrator, landscape: PyTree, dt: PyTree) -> Array | bool:
+    """Whether the steps are too long to follow the heat that flows from one unit to another.
+
+    The states are exact, and so is the whole heat. But each bath's share is taken along the
+    straight line between two states, which coupled units do not follow for long.
+    """
+    if not (isinstance(scheme, Exact) and isinstance(landscape, Network)):
+        return False
+    physics, coupling = landscape.physics, total_strength(landscape.couplings, landscape.units)
+    own, mobility = (
+        jnp.broadcast_to(c.ravel(), coupling.shape) for c in (physics.j2, physics.mobility)
+    )
+    return jnp.any((coupling > 0) & (mobility * (2 * own + coupling) * dt > _RESOLVED))
 
 
 def _integrals(rates: Array, sources: Array) -> tuple[Array, Array]:

@@ -3,32 +3,33 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
 
 from thermojax.physics.engine import faults, noise
-from thermojax.physics.engine.integrators.base import thermal_root
-from thermojax.physics.engine.thermal import gradient, minimum, tables, tempering
+from thermojax.physics.engine.thermal import gaussian, gradient, minimum, tables, tempering
 from thermojax.physics.model import Landscape, Physics
-from thermojax.physics.model.couplings import stiffness_matrix
-from thermojax.physics.model.potential import unchecked
+from thermojax.physics.model.potential import converted, unchecked
 from thermojax.plumbing import parallel
 from thermojax.plumbing.shapes import Batch, Key, Seeds
-from thermojax.plumbing.trees import cast, is_concrete
+from thermojax.plumbing.trees import all_finite, is_concrete
 
-Draws = tuple[Batch, Array]  # and whether they can be trusted
 Twins = tuple[Batch, Batch, Array]  # with a second draw for each row, which gradients need
 _MOST_FACTORED = 4096  # units
 _NUMBERS_AT_ONCE = 2**13  # rows × units, for tempering
-_DOUBT = (
-    "cannot tell that the thermal draws are in equilibrium: independent searches stayed in "
-    "different valleys, or were still moving. `equilibrium.sample` can take more `sweeps`"
-)
+
+
+class Draws(NamedTuple):
+    """States, and one status for them all. If there is a `Failure`, they are NaN."""
+
+    states: Batch
+    trusted: Array
+    failure: Array
 
 
 def boltzmann(
@@ -39,13 +40,13 @@ def boltzmann(
     idle: Array,
     sweeps: int | None = None,
 ) -> Draws:
-    """A draw for each seed. It warns if they cannot be trusted.
+    """A draw for each seed.
 
     `landscape` has one field, or one for each seed. Then the `idle` field, which is no row's,
     decides how long to search. `physics` is as the caller gave it, so may be visible under `jit`.
     """
     dtype, units = landscape.field.dtype, landscape.field.shape[-1]
-    still = cast(unchecked(physics, mobility=1.0, mass=None), dtype)
+    still = converted(unchecked(physics, mobility=1.0, mass=None), dtype)
     landscape = replace(landscape, physics=still, field=jnp.atleast_2d(landscape.field))
     seeds = jnp.concatenate(noise.words(seeds, -3, 1), axis=1)
     most = np.int32(sweeps or np.clip(2**15 // units, 128, 4096))
@@ -60,15 +61,17 @@ def boltzmann(
         hot = partial(_tempered, key, seeds, fixed, idle, most)
         return _either(warm, hot, partial(_cold, key, seeds, fixed))
 
-    def sought() -> Draws:
+    def sought() -> tuple[Batch, Array]:
         x, twin, trusted = _either(coupled, search, partial(_uncoupled, seeds, fixed))
         return gradient.attached(gradient.nonlinear, landscape, x, twin), trusted
 
-    x, trusted = _either(nonlinear, sought, partial(_gaussian, seeds, landscape))
+    x, trusted = _either(nonlinear, sought, partial(gaussian.draw, seeds, landscape))
     flowing = (jnp.ptp(jnp.asarray(still.noise_kT)) > 0) & coupled
-    sound = ~flowing & jnp.isfinite(x).all()  # or else there is more to say than a warning
-    x = faults.doubted(~trusted & sound, _DOUBT, x)
-    return faults.marked(faults.code(faults.Failure.NO_EQUILIBRIUM, flowing)[None], x), trusted
+    unconfined = faults.code(faults.Failure.NO_FLOOR, ~jnp.isfinite(x).all())
+    not_finite = faults.code(faults.Failure.NOT_FINITE, ~all_finite(fixed))
+    unequal = faults.code(faults.Failure.NO_EQUILIBRIUM, flowing)
+    failure = faults.worst(unconfined, unequal, not_finite)
+    return Draws(faults.blanked(failure > 0, x), trusted, failure)
 
 
 def _any(test: Callable, tree: PyTree) -> PyTree:
@@ -84,23 +87,6 @@ def _either(which: PyTree, first: Callable[[], PyTree], second: Callable[[], PyT
     if is_concrete(which):
         return first() if which else second()
     return lax.cond(which, first, second)
-
-
-@jax.jit
-def _gaussian(seeds: Seeds, landscape: Landscape) -> Draws:
-    physics, (_, units) = landscape.physics, landscape.field.shape
-    matrix = stiffness_matrix(landscape.couplings, 2 * physics.j2, units)
-    linear = jnp.all(physics.j4 == 0)  # under vmap this runs for other units too
-    root = jnp.linalg.cholesky(jnp.where(linear, matrix, jnp.eye(units, dtype=matrix.dtype)))
-    pushed = solve_triangular(root, -landscape.field.T, lower=True)
-    eta = noise.box_muller(*noise.words(seeds, 0, units, 0))
-    warmth = jnp.broadcast_to(thermal_root(physics.noise_kT), units)[:, None]
-    x, twin = (
-        solve_triangular(root, pushed + warmth * part.astype(root.dtype), lower=True, trans=1).T
-        for part in (eta.real, eta.imag)
-    )
-    extra = gradient.attached(gradient.beyond_quadratic, landscape, x, twin)
-    return parallel.vary_like((x + (extra - lax.stop_gradient(extra)), jnp.array(True)), ())
 
 
 @jax.jit

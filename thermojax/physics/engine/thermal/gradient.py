@@ -9,23 +9,25 @@ well and the other units' positions become. With an independent second draw y,
 where the last step is the trapezoidal rule, and so is exact if f is at most quadratic.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import PyTree
 
-from thermojax.physics.engine.faults import doubted
 from thermojax.physics.engine.thermal import tables
 from thermojax.physics.model import Landscape, Physics
 from thermojax.physics.model.potential import onsite_energy, unchecked
 from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Batch
+from thermojax.plumbing.trees import is_concrete
 
 _DEEP = 5  # how noisy, in variances, a quantile's crossing of a barrier may be: about 5 kT's worth
 _INEXACT = (
@@ -46,6 +48,28 @@ def attached(rule: Callable, landscape: Landscape, x: Batch, twin: Batch) -> Bat
     return same(landscape, *stop_gradient((x, twin)))
 
 
+def _warned(doubt: Array, message: str, result: Array) -> Array:
+    """`result`, with a warning if there is `doubt`. Compiled code can warn only on a CPU.
+
+    A gradient has no field to carry a doubt in, so this calls back into Python.
+    """
+
+    def warn(doubt: PyTree) -> PyTree:
+        if np.any(doubt):
+            warnings.warn(message, stacklevel=2)
+        return np.zeros(np.shape(doubt), bool)
+
+    if is_concrete(doubt):
+        warn(doubt)
+        return result
+
+    def call(doubt: Array) -> Array:
+        return vary_like(jax.pure_callback(warn, doubt, doubt, vmap_method="broadcast_all"), doubt)
+
+    never = jax.lax.platform_dependent(doubt, cpu=call, default=lambda doubt: doubt & False)
+    return jnp.where(never, 0, result)  # so that the call is not dropped
+
+
 def _zero(array: Array) -> Array:
     return array - stop_gradient(array)
 
@@ -60,7 +84,7 @@ def nonlinear(landscape: Landscape, x: Batch, twin: Batch) -> Batch:
     moved, (rest, twins) = moves[: len(x)], jnp.split(rests, 2)
     coupled = jnp.any(stop_gradient(landscape.neighbours(x)) != 0) & ~cold.all()
     change = moved + _by_twin(x, twin, rest - twins) + _kept_at_rest(landscape, x, cold)
-    return change * doubted(coupled, _INEXACT, jnp.ones((), x.dtype))
+    return change * _warned(coupled, _INEXACT, jnp.ones((), x.dtype))
 
 
 def beyond_quadratic(landscape: Landscape, x: Batch, twin: Batch) -> Batch:

@@ -1,0 +1,154 @@
+"""What a run returns."""
+
+from typing import NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from thermojax.physics.engine.faults import Failure, blanked
+from thermojax.plumbing.extended import Extended
+from thermojax.plumbing.trees import is_float
+
+
+class Status(Extended):
+    """What `Run`, `Driven` and `Books` hold besides the fields that they unpack to.
+
+    Attributes:
+        stopped_at: With `until`, the time at which each trajectory stopped. It is infinite for
+            one that never did.
+        measurements: With `protocols.feedback`, `(times, inputs)`: what the controller set the
+            inputs to after each measurement.
+    """
+
+    # The two codes are stored as floats, so that `jax.jacobian` takes a whole result.
+    _extras = "failure", "doubts", "stopped_at", "measurements"
+    heat: PyTree
+    stopped_at: Float[Array, "*batch"] | None
+    measurements: Float[Array, "*batch times inputs"] | None
+
+    @property
+    def failure(self) -> Int[Array, "*batch"]:
+        """Each trajectory's `Failure`."""
+        return jnp.asarray(vars(self)["failure"]).astype(jnp.int32)
+
+    @property
+    def doubts(self) -> Int[Array, "*batch"]:
+        """Each trajectory's `Doubt`s."""
+        return jnp.asarray(vars(self)["doubts"]).astype(jnp.int32)
+
+    @property
+    def diverged(self) -> Bool[Array, "*batch"]:
+        """Which trajectories failed. All their results are NaN."""
+        return self.failure != int(Failure.NONE)
+
+    def _default(self, name: str) -> PyTree:
+        if name not in ("failure", "doubts"):
+            return None
+        if not (isinstance(self.heat, Array | np.ndarray | np.generic) and is_float(self.heat)):
+            return self.heat  # such as an axis for `vmap`
+        heat = self._one_heat_each()
+        return _cause_in(heat).astype(heat.dtype) if name == "failure" else jnp.zeros_like(heat)
+
+    def _one_heat_each(self) -> Array:
+        return jnp.asarray(self.heat)
+
+    def _failed(self, failure: Int[Array, "..."]) -> Self:
+        """With these `Failure`s, and NaN in all the results of the rows that have one."""
+        names = *self._fields, "stopped_at", "measurements"
+        results = blanked(failure > 0, {name: getattr(self, name) for name in names})
+        return self._replace(**results, failure=failure.astype(self.heat.dtype))
+
+    def _doubted(self, doubts: Int[Array, "..."]) -> Self:
+        """With these `Doubt`s as well."""
+        return self._replace(doubts=(self.doubts | doubts).astype(self.heat.dtype))
+
+
+def _cause_in(heat: Array) -> Int[Array, "..."]:
+    """Pickles from before `failure` was a field hold it in bits 16 to 21 of a NaN."""
+    bits = jax.lax.bitcast_convert_type(heat.astype(jnp.float32), jnp.int32)
+    cause, unknown = (bits >> 16) & 0x3F, int(Failure.UNKNOWN)
+    return jnp.where(jnp.isnan(heat), jnp.where((cause > 0) & (cause < unknown), cause, unknown), 0)
+
+
+class _Run(NamedTuple):
+    final: Float[Array, "*batch units"]
+    heat: Float[Array, "*batch"]
+    path: Float[Array, "*batch times units"] | None = None
+
+
+class Run(Status, _Run):  # type: ignore[misc]
+    """The result of `simulate`, with a leading batch axis if the inputs had one.
+
+    It unpacks to `final, heat, path`, and has a `Status` as attributes.
+
+    Attributes:
+        final: `(N,)`, the state at the observation time.
+        heat: Heat given to the baths, in the unit of `kT`'s value: V(start) − V(final) (Eq. 12),
+            less any kinetic energy gained, plus the work of any non-conservative force.
+        path: `(saved times, N)`, or None if only the final state was asked for.
+    """
+
+
+class _Driven(NamedTuple):
+    final: Float[Array, "*batch units"]
+    work: Float[Array, "*batch"]
+    heat: Float[Array, "*batch"]
+    path: Float[Array, "*batch times units"] | None = None
+    velocity: Float[Array, "*batch units"] | None = None
+
+
+class Driven(Status, _Driven):  # type: ignore[misc]
+    """The result of `drive` or `stream`. It unpacks to the fields below, and has a `Status`.
+
+    Energies are in the unit of `kT`'s value. For each trajectory, work − heat is the change in
+    the units' energy: V, and with inertia the kinetic energy too.
+
+    Attributes:
+        final: `(N,)`, the state at the end, with a leading batch axis if there was a batch.
+        work: Work done on the units by changing their potential, and by any non-conservative force.
+        heat: Heat given to the baths.
+        path: `(saved times, N)`, or None if only the final state was asked for.
+        velocity: `(N,)` at the end, or None for units without inertia.
+    """
+
+
+class _Books(NamedTuple):
+    final: Float[Array, "*batch units"]
+    work: Float[Array, "*batch times"]
+    heat: Float[Array, "*batch times"]
+    path: Float[Array, "*batch times units"]
+    velocity: Float[Array, "*batch times units"] | None
+    bath_heat: Float[Array, "*batch times units"]
+    entropy: Float[Array, "*batch times"]
+
+
+class Books(Status, _Books):  # type: ignore[misc]
+    """The result of any run with `books=True`. It unpacks to the fields below, and has a `Status`.
+
+    It holds what a run that ended at each saved time would report, or with `save="final"` at the
+    one last time. Work, heat and entropy are totals since t = 0.
+
+    Attributes:
+        final: `(N,)`, the state at the end, with a leading batch axis if there was a batch.
+        work: `(saved times,)`.
+        heat: `(saved times,)`, given to all the baths.
+        path: `(saved times, N)`.
+        velocity: `(saved times, N)`, or None for units without inertia.
+        bath_heat: `(saved times, N)`, what each unit gave to its own bath.
+        entropy: `(saved times,)`: Σ heat/kT over the baths and steps, in units of k_B, with any
+            `injected_kT` counted in the kT. It is infinite if that is zero.
+    """
+
+    def _one_heat_each(self) -> Array:
+        return jnp.asarray(self.heat)[..., 0] if np.ndim(self.heat) else jnp.asarray(self.heat)
+
+
+Result = TypeVar("Result", bound=Run | Driven | Books)
+
+
+def as_run(run: Driven) -> Run:
+    """Without its work and velocities."""
+    return Run(run.final, run.heat, run.path, **vars(run))
