@@ -23,7 +23,7 @@ class Stop(NamedTuple):
     """When each row met `until`, which is infinite so far if it has not; and its energy then."""
 
     time: Float[Array, " batch"]
-    energy: Float[Array, " batch"] | None  # only if the landscape changes afterwards
+    energy: PyTree  # only if the landscape changes afterwards
 
 
 class Carry(NamedTuple):

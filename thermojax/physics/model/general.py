@@ -23,6 +23,7 @@ from thermojax.plumbing.trees import STATIC, cast_floats
 State = Float[Array, " units"]
 Row = Float[Array, " inputs"]
 _STEPS_BETWEEN_CHECKS = 32  # a check costs about five forces
+_NEEDS_NETWORK = "landscape.{} needs the paper's network: any other model has only its force"
 
 
 @jax.tree_util.register_dataclass
@@ -75,7 +76,12 @@ class General(Landscape):
         return any(map(is_curve, self._parts))
 
     def neighbours(self, x: States) -> NoReturn:
-        raise ValueError("neighbours needs the paper's network: a general energy has only a force")
+        raise ValueError(_NEEDS_NETWORK.format("neighbours"))
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            _NEEDS_NETWORK.format(name) if name in ("couplings", "field") else name
+        )
 
     def force(self, x: States) -> States:
         return self._each(self._force, x)

@@ -33,6 +33,8 @@ class Landscape(ABC):
 
     physics: PyTree
     axis: int
+    couplings: PyTree
+    field: PyTree
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """`Landscape(physics, couplings, field)` is the network, in programs and in pickles."""
@@ -95,6 +97,10 @@ class Landscape(ABC):
     @abstractmethod
     def curvature(self, x: States) -> States:
         """∂²V/∂x_i², for each unit."""
+
+    @abstractmethod
+    def neighbours(self, x: States) -> States:
+        """x·J, in the paper's network."""
 
     @abstractmethod
     def hessian(self, x: States) -> tuple[States, Callable[[States], States]]:

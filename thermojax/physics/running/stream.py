@@ -213,7 +213,8 @@ def _stream(
         needed = seeds[period], fields[(rows - 1) % count], fields[rows % count]
         own_seeds, old, new = parallel.constrain(needed, plan.mesh, split=True)
         fading = landscape.with_rows(Faded(old, new - old, ring.fade, plan.clock.duration))
-        course, dt = fading.arranged(len(rows) >= plan.tuning.wide), plan.clock.dt
+        course = fading.arranged(len(rows) >= plan.tuning.wide)
+        dt: PyTree = plan.clock.dt
         if ring.pace is not None:
             dt *= jnp.expand_dims(ring.pace[rows % count], course.axis).astype(old.dtype)
         return Leg(own_seeds, course, dt)

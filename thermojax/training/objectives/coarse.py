@@ -8,9 +8,9 @@ import math
 from dataclasses import replace
 
 from thermojax.physics.engine.integrators import for_long_steps
-from thermojax.physics.engine.integrators.base import STABILITY_LIMIT
 from thermojax.physics.model import Clock, Params
 from thermojax.physics.model.bounded import fastest_coupled_rate
+from thermojax.physics.model.landscape import STABILITY_LIMIT
 from thermojax.training.objectives.pathwise import Pathwise
 
 
