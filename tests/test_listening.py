@@ -98,7 +98,7 @@ def test_bad_input_is_named():
         (lambda: computer.run(KEY, np.ones((9, 3))), "2 channels, but the recording has 3"),
         (lambda: computer.run(KEY, np.array([[1, 1], [1, np.nan], [1, 1]])), "gap at sample 2"),
         (lambda: computer.run(KEY, ROWS, clock=tj.Clock(4.0, 2.0)), "skips samples"),
-        (lambda: computer.run(KEY, ROWS, books=True), "keeps no books"),
+        (lambda: computer.run(KEY, ROWS, books=True, save="means"), "not 'means'"),
         (lambda: computer.starting("stream"), "not listening"),
         (lambda: tj.evaluate(KEY, computer, table), "takes signals"),
         (lambda: tj.evaluate(KEY, tj.recipes.untrained(table), fast), "takes no signals"),

@@ -74,7 +74,7 @@ def test_each_row_has_its_own_cause_under_vmap_and_grad(wide):
         assert run.failure.tolist() == [Failure.NONE, Failure.STEP_TOO_LONG, Failure.NOT_FINITE]
         assert np.isnan(slopes[:, 0]).tolist() == [False, True, True]
         again = jax.jit(tj.simulate)(KEY, params, 0 * rows[:2], x0=run.final[:2])
-        assert again.failure.tolist() == [Failure.NONE, Failure.STEP_TOO_LONG]  # it is inherited
+        assert again.failure.tolist() == [Failure.NONE, Failure.NOT_FINITE]  # its start is NaN
     assert tj.Run(np.zeros(1), np.float32("nan")).failure == Failure.UNKNOWN
 
 
