@@ -94,6 +94,25 @@ def test_a_trained_heat_engine_trades_power_for_efficiency(example, tmp_path):
     assert (tmp_path / "runs" / "engine" / "heat_engine.png").exists()
 
 
+@pytest.mark.slow
+def test_a_squid_escapes_at_langers_rate(example, tmp_path):
+    for line in example("squid_escape.py", "--quick").splitlines()[1:]:
+        _, barrier, rate, error, langers = map(float, re.findall(r"[\d.]+", line))
+        leeway = 4.5 * error + langers / (2 * barrier)  # the formula's own error is of order 1/ΔV
+        assert abs(rate - langers) < leeway < abs(rate - 2 * langers)
+    assert (tmp_path / "runs" / "squid" / "squid_escape.png").exists()
+
+
+@pytest.mark.slow
+def test_a_demon_draws_power_from_one_bath_and_does_no_work(example, tmp_path):
+    *lines, last = example("information_engine.py", "--quick").splitlines()[1:]
+    rare, often = ([*map(float, re.findall(r"-?[\d.]+", line))][1:] for line in lines)
+    assert 0 < rare[0] < often[0] - 4.5 * often[1]
+    assert 0.85 < often[0] / float(last.split()[-1]) < 1
+    assert abs(rare[2]) + abs(often[2]) < 1e-3
+    assert (tmp_path / "runs" / "demon" / "information_engine.png").exists()
+
+
 def test_noise_turns_into_digits(example, mnist):
     out = example("generate_digits.py", "--quick")
     assert float(re.search(r"digit: ([\d.]+)", out)[1]) > 0.78  # the mean of the three has 0.7

@@ -51,6 +51,26 @@ def test_each_recording_is_one_unbroken_drive_whatever_its_neighbours():
     assert relative_error(run.final[0], run.final[2]) > 0.1
 
 
+def test_recordings_keep_the_books_of_that_drive():
+    computer, row = small(), ROWS[1]
+    books = computer.run(KEY, ROWS, books=True, save="path")
+    played = np.pad(row, ((-(len(row) + 2) % 4 + 1, 2), (0, 0)))
+    protocol = computer.params, tj.protocols.sampled(played, 1.0), computer.physics
+    options = {"clock": tj.Clock(len(played) - 1, 0.02), "books": True, "save": "path"}
+    whole = tj.drive(KEY, protocol, np.array(computer.listening.rest), **options)
+    for name in ("work", "heat", "path", "velocity", "bath_heat"):
+        own = getattr(books, name)[1, -len(whole.path) :]
+        assert relative_error(own, getattr(whole, name)) < 2e-3
+
+
+def test_a_recordings_noise_does_not_depend_on_its_batch():
+    computer, rng = small(kT=1.0), np.random.default_rng(0)
+    others = [rng.normal(size=(length, 2)) for length in rng.integers(2, 40, 40)]
+    alone, among = (computer.run(KEY, rows).final for rows in (ROWS, [*ROWS, *others]))
+    assert relative_error(among[: len(ROWS)], alone) < 1e-3
+    assert relative_error(computer.run(KEY, ROWS[::-1]).final[::-1], alone) > 0.1
+
+
 def test_rows_and_periods_have_noise_of_their_own():
     physics, start = tj.Physics(j2=0.0, j4=0.0, mobility=0.5), tj.Listening((0.0,), 4, 1)
     free = tj.Computer(tj.Params.zeros(1, 1), 1, physics, tj.Clock(4.0, 1.0), listening=start)

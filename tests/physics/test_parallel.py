@@ -6,8 +6,8 @@ import sys
 from helpers import ROOT
 
 
-def run_workers(*argument_lists):
-    command = [sys.executable, ROOT / "tests" / "physics" / "parallel_worker.py"]
+def run_workers(*argument_lists, script="parallel_worker.py"):
+    command = [sys.executable, ROOT / "tests" / "physics" / script]
     env = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
     if len(argument_lists) > 1:  # processes hang if they take a collective from a shared cache
         env["JAX_ENABLE_COMPILATION_CACHE"] = "false"
@@ -20,6 +20,10 @@ def run_workers(*argument_lists):
     finally:
         for worker in workers:
             worker.kill()
+
+
+def test_any_energy_is_shared_between_devices():
+    assert "agreed" in run_workers([], script="energy_worker.py")[0]
 
 
 def test_several_devices_agree_with_one():

@@ -198,3 +198,12 @@ def test_a_streams_fade_is_a_protocol_with_a_gradient(x64, compilations):
 def test_bad_protocols_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_lists_stand_for_arrays():
+    def final(convert):
+        rising = ramp(convert([1.0, 1.0]), convert([1.0, 2.0]), 0.2)
+        params = tj.Params.zeros(2, 2)._replace(biases=rising)
+        return tj.drive(KEY, (params, rising, tj.Physics(kT=rising))).final
+
+    assert relative_error(final(list), final(jnp.array)) < 1e-5

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from thermojax.physics.engine import noise
 from thermojax.physics.model import Clock, Landscape
-from thermojax.plumbing.shapes import Batch, Seeds
+from thermojax.plumbing.parallel import vary_like
+from thermojax.plumbing.shapes import Batch, Seeds, States
 from thermojax.plumbing.trees import STATIC
 
 _KEYS_BLOCK = -6  # of the cipher's counter, which no thermal noise uses
@@ -44,6 +45,7 @@ class Setting(NamedTuple):
     inputs: Float[Array, "batch inputs"]
     taken: Int[Array, ""]  # how many measurements
     history: Float[Array, "times batch inputs"]
+    faulty: Bool[Array, " batch"]  # whether it has made what is not finite from a state that is
 
 
 class Control:
@@ -65,11 +67,13 @@ class Control:
         words = jnp.concatenate(noise.words(seeds, _KEYS_BLOCK, 1), axis=1)
         self._keys = jax.random.wrap_key_data(words, impl="threefry2x32")
 
-    def first_setting(self, dtype: PyTree) -> Setting:
+    def first_setting(self, like: States) -> Setting:
+        dtype = like.dtype
         given = jnp.atleast_2d(jnp.asarray(self._feedback.inputs, dtype))
         inputs = jnp.broadcast_to(given, (len(self._keys), given.shape[1]))
         history = jnp.zeros((len(self._feedback.times), *inputs.shape), dtype)
-        return Setting(inputs, jnp.int32(0), history)
+        inputs, history, faulty = vary_like((inputs, history, jnp.zeros(len(inputs), bool)), like)
+        return Setting(inputs, jnp.int32(0), history, faulty)
 
     def is_due(self, setting: Setting, step: Array) -> Array:
         return jnp.asarray(self._steps)[setting.taken] == step
@@ -84,8 +88,8 @@ class Control:
 
         return jax.vmap(one)(self._keys, x, setting.inputs)
 
-    def noted(self, setting: Setting, inputs: Array, measured: Array) -> Setting:
+    def noted(self, setting: Setting, inputs: Array, measured: Array, faulty: Array) -> Setting:
         taken = setting.taken + measured.astype(jnp.int32)
         latest = jnp.maximum(taken - 1, 0)
         history = lax.dynamic_update_index_in_dim(setting.history, inputs, latest, axis=0)
-        return Setting(inputs, taken, history)
+        return Setting(inputs, taken, history, setting.faulty | faulty)

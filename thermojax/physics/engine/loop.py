@@ -13,7 +13,7 @@ from thermojax.physics.engine.faults import Doubt, Failure
 from thermojax.physics.engine.integrators.exact import blurs_baths
 from thermojax.physics.engine.plan import Plan
 from thermojax.physics.engine.results import Books, Driven
-from thermojax.physics.engine.step import Carry, Stepper, Stop
+from thermojax.physics.engine.step import Carry, Stepper, Stop, where_rows
 from thermojax.physics.engine.stepping import all_steps
 from thermojax.physics.engine.sums import Sums
 from thermojax.physics.model import Landscape
@@ -84,11 +84,7 @@ def integrate(
 def _opened(stepper: Stepper, start: Motion) -> tuple[Carry, PyTree]:
     """The carry before the first step, with only what this run needs; and the record at t = 0."""
     plan, course, x0, rows = stepper.plan, stepper.course, start.x, len(start.failure)
-    setting = None
-    if stepper.control is not None:
-        setting = stepper.control.first_setting(x0.dtype)
-        inputs, history = vary_like((setting.inputs, setting.history), start.x)
-        setting = setting._replace(inputs=inputs, history=history)
+    setting = None if stepper.control is None else stepper.control.first_setting(x0)
     carry = Carry(Sums(x0, None, None, None), start.v, start.state, jnp.zeros(rows, bool))
     frames = stepper.frames(carry := carry._replace(setting=setting))
     first = frames.after(0)
@@ -120,7 +116,8 @@ def _last_velocity(stepper: Stepper, start: Motion, end: Carry) -> States | None
     if start.v is None or end.v is not None:
         return end.v
     latest = stepper.frames(end).during(stepper.plan.clock.steps - 1)
-    return stepper.plan.integrator.velocity(latest, end.sums.x, end.state, stepper.dt)
+    v = stepper.plan.integrator.velocity(latest, end.sums.x, end.state, stepper.dt)
+    return v if end.stop is None else where_rows(end.stop.time > 0, v, start.v, latest.axis)
 
 
 def _work_and_heat(
@@ -148,6 +145,8 @@ def _failure(
     if plan.check_start:
         failed |= stability.is_unstable(frames.during(0), start.x, dt, plan.integrator)
     given = jnp.isfinite(first_energy + jnp.log(dt).ravel()) & _finite_rows(start.x, latest.axis)
+    if end.setting is not None:
+        given &= ~end.setting.faulty
     rules = stability.broken_rules(stepper.course.at(0.0), plan.check_floor, failed.any())
     failure = faults.worst(
         faults.code(Failure.STEP_TOO_LONG, failed),

@@ -93,21 +93,22 @@ class Stepper:
         if control is None or setting is None:
             return carry
 
-        def act() -> tuple[Array, States]:
+        def act() -> tuple[Array, States, Array]:
             inputs = control.decide(setting, jnp.moveaxis(x, self.course.axis, -1))
             if carry.stop is not None:
                 inputs = where_rows(jnp.isinf(carry.stop.time), inputs, setting.inputs, -1)
             changed = carry._replace(setting=setting._replace(inputs=inputs))
             before, after = (self.frames(each).during(k) for each in (carry, changed))
-            return vary_like((inputs, before.switching_work(after, x)), x)
+            faulty = jnp.isfinite(x).all(self.course.axis) & ~jnp.isfinite(inputs).all(axis=1)
+            return vary_like((inputs, before.switching_work(after, x), faulty), x)
 
-        def wait() -> tuple[Array, States]:
-            return vary_like((setting.inputs, jnp.zeros_like(x)), x)
+        def wait() -> tuple[Array, States, Array]:
+            return vary_like((setting.inputs, jnp.zeros_like(x), setting.faulty), x)
 
         due = control.is_due(setting, k)
-        inputs, work = lax.cond(due, act, wait)
+        inputs, work, faulty = lax.cond(due, act, wait)
         sums = carry.sums.plus(work=work)
-        return carry._replace(sums=sums, setting=control.noted(setting, inputs, due))
+        return carry._replace(sums=sums, setting=control.noted(setting, inputs, due, faulty))
 
     def _moved(self, carry: Carry, now: Landscape, eta: States) -> Carry:
         scheme, x, dt, state = self.plan.integrator, carry.sums.x, self.dt, carry.state

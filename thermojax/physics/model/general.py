@@ -23,6 +23,7 @@ from thermojax.plumbing.trees import STATIC, cast_floats
 State = Float[Array, " units"]
 Row = Float[Array, " inputs"]
 _STEPS_BETWEEN_CHECKS = 32  # a check costs about five forces
+_GAUSS_NODES = 0.5 - 12**-0.5, 0.5 + 12**-0.5
 _NEEDS_NETWORK = "landscape.{} needs the paper's network: any other model has only its force"
 
 
@@ -79,9 +80,8 @@ class General(Landscape):
         raise ValueError(_NEEDS_NETWORK.format("neighbours"))
 
     def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(
-            _NEEDS_NETWORK.format(name) if name in ("couplings", "field") else name
-        )
+        of_network = name in ("couplings", "field")
+        raise AttributeError(_NEEDS_NETWORK.format(name) if of_network else name)
 
     def force(self, x: States) -> States:
         return self._each(self._force, x)
@@ -111,11 +111,13 @@ class General(Landscape):
         return jnp.broadcast_to((after._total(x) - self._total(x)) / self.size, x.shape)
 
     def released(self, x: States, move: States) -> States:
-        """By the midpoint rule, whose small error in the sum is shared out among the units.
+        """By Gauss's two-point rule along the move, which is exact for a quartic V.
 
-        This is a discrete gradient (Gonzalez, J. Nonlinear Sci. 6, 449, 1996).
+        What error there is in the sum is shared out among the units, as in any discrete gradient
+        (Gonzalez, J. Nonlinear Sci. 6, 449, 1996).
         """
-        shares = -self._each(self._slope, x + move / 2) * move
+        near, far = (self._each(self._slope, x + node * move) for node in _GAUSS_NODES)
+        shares = -(near + far) / 2 * move
         fall = self._total(x) - self._total(x + move)
         error = fall - shares.sum(self.axis, keepdims=True)
         sizes = jax.lax.stop_gradient(jnp.abs(shares))

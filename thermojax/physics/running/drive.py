@@ -133,6 +133,8 @@ def drive(
         if found := [(at.argmax(), -why[0], why[1]) for why, at in seen.items() if at.any()]:
             frame, _, message = min(found)
             raise ValueError(f"in the protocol at t = {frame_times(clock)[frame]:g}, {message}")
+        if feedback is not None and np.any(run.failure == faults.Failure.NOT_FINITE):
+            raise ValueError("the controller set inputs that hold NaN or infinity")
 
     run = call(plan) if until is None else without_gradient(call(plan))
     return diagnosis.checked(run, given, clock, lambda finer, _: call(plan.retried(finer)), explain)
