@@ -14,6 +14,7 @@ nav:
       - scikit-learn and flax: adapters.md
   - Guides to physics:
       - The engine: engine.md
+      - Your own energy: models.md
       - Driving and streams: driving.md
       - Computing in equilibrium: equilibrium.md
       - Scaling: scaling.md

@@ -14,14 +14,7 @@ from thermojax.plumbing.trees import is_float
 
 
 class Status(Extended):
-    """What `Run`, `Driven` and `Books` hold besides the fields that they unpack to.
-
-    Attributes:
-        stopped_at: With `until`, the time at which each trajectory stopped. It is infinite for
-            one that never did.
-        measurements: With `protocols.feedback`, `(times, inputs)`: what the controller set the
-            inputs to after each measurement.
-    """
+    """What `Run`, `Driven` and `Books` hold besides the fields that they unpack to."""
 
     # The two codes are stored as floats, so that `jax.jacobian` takes a whole result.
     _extras = "failure", "doubts", "stopped_at", "measurements"
@@ -82,13 +75,19 @@ class _Run(NamedTuple):
 class Run(Status, _Run):  # type: ignore[misc]
     """The result of `simulate`, with a leading batch axis if the inputs had one.
 
-    It unpacks to `final, heat, path`, and has a `Status` as attributes.
+    It unpacks to `final, heat, path`. The other attributes are its status.
 
     Attributes:
         final: `(N,)`, the state at the observation time.
         heat: Heat given to the baths, in the unit of `kT`'s value: V(start) − V(final) (Eq. 12),
             less any kinetic energy gained, plus the work of any non-conservative force.
         path: `(saved times, N)`, or None if only the final state was asked for.
+        failure: The trajectory's `Failure`, as an integer.
+        diverged: Whether it has one. All its results are then NaN.
+        doubts: Its `Doubt`s, as the bits of an integer.
+        stopped_at: With `until`, the time at which it stopped, or infinity if it never did.
+        measurements: With `protocols.feedback` in `drive`, `(times, inputs)`: the inputs that the
+            controller set after each measurement.
     """
 
 
@@ -101,7 +100,7 @@ class _Driven(NamedTuple):
 
 
 class Driven(Status, _Driven):  # type: ignore[misc]
-    """The result of `drive` or `stream`. It unpacks to the fields below, and has a `Status`.
+    """The result of `drive` or `stream`. It unpacks to the fields below, and has a `Run`'s status.
 
     Energies are in the unit of `kT`'s value. For each trajectory, work − heat is the change in
     the units' energy: V, and with inertia the kinetic energy too.
@@ -126,7 +125,7 @@ class _Books(NamedTuple):
 
 
 class Books(Status, _Books):  # type: ignore[misc]
-    """The result of any run with `books=True`. It unpacks to the fields below, and has a `Status`.
+    """The result of a run with `books=True`. It unpacks to these fields, and has a `Run`'s status.
 
     It holds what a run that ended at each saved time would report, or with `save="final"` at the
     one last time. Work, heat and entropy are totals since t = 0.
