@@ -32,7 +32,7 @@ def has_escaped(x: jax.Array) -> jax.Array:
 
 
 def langer(bias: jax.Array) -> tuple[np.ndarray, float, float]:
-    """The bottom of the well, the barrier in kT, and the rate (Langer, Ann. Phys. 54, 258, 1969)."""
+    """The well's bottom, the barrier in kT, and the rate (Langer, Ann. Phys. 54, 258, 1969)."""
     slope, hessian = (jax.jit(derive(squid, 1)) for derive in (jax.grad, jax.hessian))
     well, saddle = (
         root(lambda x: slope(LOOP, x, bias), guess, jac=lambda x: hessian(LOOP, x, bias)).x
@@ -65,9 +65,8 @@ def main() -> None:
         escapes = int(jnp.isfinite(run.stopped_at).sum())
         rate = escapes / float(run.stopped_at.clip(max=clock.duration).sum())  # some never leave
         error = rate / escapes**0.5
-        print(
-            f"{bias:4.2f} {barrier:10.2f} {1e4 * rate:10.2f} ± {1e4 * error:.2f} {1e4 * theory:8.2f}"
-        )
+        rates = "{:10.2f} ± {:.2f} {:8.2f}".format(*1e4 * np.array([rate, error, theory]))
+        print(f"{bias:4.2f} {barrier:10.2f} {rates}")
         results.append((bias, rate, error, theory))
 
     options = {"physics": physics, "x0": well, "until": has_escaped, "save": "path"}
@@ -75,15 +74,15 @@ def main() -> None:
     grid = np.stack(np.meshgrid(np.linspace(-0.2, 3.3, 90), np.linspace(-0.4, 2.4, 90)), axis=-1)
     heights = tj.energy(LOOP, grid, inputs[0], physics=physics) - squid(LOOP, well, inputs[0])
     bias, rate, error, theory = np.transpose(results)
-    with figures.canvas(8.4, 3.0, 1, 2) as (figure, (plane, rates)):
+    with figures.canvas(8.4, 3.0, 1, 2) as (figure, (plane, axes)):
         levels = np.arange(-12, 25, 2)
         plane.contour(*grid.transpose(2, 0, 1), heights / KT, levels, colors="0.7", linewidths=0.6)
         plane.plot(*path.T, lw=0.4)
         plane.set(xlabel="mean phase", ylabel="half the difference", title="one escape")
-        rates.errorbar(bias, rate, error, fmt="o", label="simulated")
-        rates.plot(bias, theory, color="black", lw=1, label="Kramers and Langer")
-        rates.set(xlabel="bias current", ylabel="escape rate", yscale="log")
-        rates.legend()
+        axes.errorbar(bias, rate, error, fmt="o", label="simulated")
+        axes.plot(bias, theory, color="black", lw=1, label="Kramers and Langer")
+        axes.set(xlabel="bias current", ylabel="escape rate", yscale="log")
+        axes.legend()
     figures.save(args.out / "squid_escape.png", figure)
 
 
