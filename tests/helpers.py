@@ -30,6 +30,12 @@ def named_data(name):
         missing(str(error))
 
 
+def slow_except(cases, *fast):
+    """For `parametrize`, where a few of the cases are enough for a short run."""
+    assert set(fast) <= set(cases)
+    return [case if case in fast else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 def random_params(inputs=3, units=4, seed=0, scale=0.3):
     rng = np.random.default_rng(seed)
     w, j, b = (rng.normal(size=shape) for shape in [(inputs, units), (units, units), (units,)])

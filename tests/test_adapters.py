@@ -21,8 +21,9 @@ from thermojax.nn import ThermodynamicLayer
 from thermojax.sklearn import ThermodynamicClassifier
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Classifier", "Regressor"])
-@pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("every", [False, True])
 def test_scikit_learns_own_checks(kind, every):
     """They fit tiny tables of many shapes, so nearly all their time goes on compiling."""
     code = (
@@ -34,6 +35,7 @@ def test_scikit_learns_own_checks(kind, every):
     subprocess.run([sys.executable, "-c", code], env=os.environ | hurry, check=True)
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline_and_a_pickle(iris):
     pipeline = make_pipeline(StandardScaler(), ThermodynamicClassifier(4, random_state=0))
     grid = {"thermodynamicclassifier__epochs": [1, 200]}
@@ -47,6 +49,7 @@ def test_a_grid_search_over_a_pipeline_and_a_pickle(iris):
     assert again.best_estimator_[-1].computer_.outputs == 3
 
 
+@pytest.mark.slow
 def test_probabilities_are_calibrated_on_a_frame_with_categories_and_gaps():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=9000), "site": rng.choice(["hill", "bog"], 9000)})
@@ -80,6 +83,7 @@ def test_weights_move_the_odds_and_a_numeric_frame_may_later_have_a_gap():
         ThermodynamicClassifier().fit(frame, rare, -np.ones(2000))
 
 
+@pytest.mark.quick
 def test_the_layer_is_the_computer_that_its_params_describe():
     layer, x = ThermodynamicLayer(3, 2, hidden=4, rngs=nnx.Rngs(0)), normal(2, 5, 3)
     layer.eval()
@@ -100,6 +104,7 @@ def test_gradients_cross_the_layer_to_the_one_before(x64):
     assert float(jax.grad(total)(1.0)) == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.quick
 def test_a_deterministic_view_evaluates_the_layer_as_eval_does():
     rngs, x = nnx.Rngs(0), normal(3, 4)
     layer = ThermodynamicLayer(4, 2, hidden=3, rngs=rngs)
@@ -111,6 +116,7 @@ def test_a_deterministic_view_evaluates_the_layer_as_eval_does():
     assert relative_error(nnx.view(layer, deterministic=False)(x, KEY), coarse) < 1e-6
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("stream", ["noise", "default"])
 def test_the_layers_noise_can_be_reseeded(stream):
     layer, runs = ThermodynamicLayer(4, 2, hidden=3, rngs=nnx.Rngs(params=0, **{stream: 1})), []
@@ -120,6 +126,7 @@ def test_the_layers_noise_can_be_reseeded(stream):
     assert relative_error(runs[1], runs[0]) == 0 < relative_error(runs[2], runs[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "physics",
     [

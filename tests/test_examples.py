@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, slow_except
 
 import thermojax as tj
 
@@ -42,6 +42,7 @@ def test_the_papers_example(example, mnist, tmp_path):
     assert tj.load(tmp_path / "out").training["rows"] == 20_000
 
 
+@pytest.mark.slow
 def test_only_nonlinear_units_fit_a_cosine(example):
     pathwise, action, linear = map(float, re.findall(r"error ([\d.]+)", example("fit_cosine.py")))
     assert pathwise < 0.1
@@ -49,16 +50,19 @@ def test_only_nonlinear_units_fit_a_cosine(example):
     assert linear > 0.68  # no line does better than 1/√2
 
 
+@pytest.mark.slow
 def test_matrix_inversion(example):
     assert float(example("invert_matrix.py").split()[-1]) < 0.015  # five standard errors
 
 
+@pytest.mark.slow
 def test_bistable_units_complete_pictures(example, tmp_path):
     drawn, _, completed = re.findall(r"([\d.]+)%", example("complete_pictures.py", "--quick"))
     assert min(float(drawn), float(completed)) > 60  # by chance, under 1
     assert (tmp_path / "runs" / "pictures" / "complete_pictures.png").exists()
 
 
+@pytest.mark.slow
 def test_slower_annealing_finds_the_maximum_cut_more_often(example, tmp_path):
     lines = example("max_cut.py", "--quick").splitlines()[2:4]
     (_, hasty, _), (_, slow, _) = ([*map(float, re.findall(r"[\d.]+", line))] for line in lines)
@@ -66,6 +70,7 @@ def test_slower_annealing_finds_the_maximum_cut_more_often(example, tmp_path):
     assert (tmp_path / "runs" / "cut" / "max_cut.png").exists()
 
 
+@pytest.mark.slow
 def test_the_way_to_hardware(example, mnist, tmp_path):
     printed = example("to_hardware.py", "--quick")
     designed, delivered, repaired = map(float, re.findall(r"([\d.]+)%", printed))
@@ -74,6 +79,7 @@ def test_the_way_to_hardware(example, mnist, tmp_path):
     assert (tmp_path / "runs" / "hardware" / "chip.csv").stat().st_size > 1e6
 
 
+@pytest.mark.slow
 def test_erasing_a_bit_costs_less_when_slower_and_more_than_landauers_bound(example):
     lines = example("erase_bit.py", "--quick").splitlines()[1:]
     fast, slow = ([*map(float, re.findall(r"[\d.]+", line))] for line in lines)
@@ -83,6 +89,7 @@ def test_erasing_a_bit_costs_less_when_slower_and_more_than_landauers_bound(exam
     assert slow[1] < 0.7 * fast[1]
 
 
+@pytest.mark.slow
 def test_a_trained_heat_engine_trades_power_for_efficiency(example, tmp_path):
     lines = example("heat_engine.py", "--quick").splitlines()[1:]
     fast, slow = (
@@ -113,12 +120,14 @@ def test_a_demon_draws_power_from_one_bath_and_does_no_work(example, tmp_path):
     assert (tmp_path / "runs" / "demon" / "information_engine.png").exists()
 
 
+@pytest.mark.slow
 def test_noise_turns_into_digits(example, mnist):
     out = example("generate_digits.py", "--quick")
     assert float(re.search(r"digit: ([\d.]+)", out)[1]) > 0.78  # the mean of the three has 0.7
     assert min(json.loads(re.search(r"and 2: (.+)", out)[1])) >= 5
 
 
+@pytest.mark.slow
 def test_a_computer_behind_a_convolution(example, mnist):
     assert float(re.search(r"([\d.]+)%", example("flax_layer.py", "--quick"))[1]) > 88
 
@@ -138,7 +147,7 @@ def test_a_broken_promise_is_caught():
         run_snippets("print(2 > 1)  # True\nprint(1 > 2)  # True")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", slow_except(PAGES, ROOT / "README.md"), ids=lambda page: page.name)
 def test_snippets_run_and_print_what_they_say(page, mnist, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_snippets("\n".join(SNIPPET.findall(page.read_text("utf-8"))))

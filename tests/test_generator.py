@@ -40,6 +40,7 @@ def test_a_frozen_generator_draws_what_its_file_says_with_numpy_alone():
     assert not agrees(cats - by_hand, 0)
 
 
+@pytest.mark.quick
 def test_round_trip_and_the_work_of_a_cycle(tmp_path):
     tj.save(tmp_path / "g.npz", GENERATOR)
     drawn, again = (each.generate(KEY, 500) for each in (GENERATOR, tj.load(tmp_path / "g.npz")))

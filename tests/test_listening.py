@@ -51,6 +51,7 @@ def test_each_recording_is_one_unbroken_drive_whatever_its_neighbours():
     assert relative_error(run.final[0], run.final[2]) > 0.1
 
 
+@pytest.mark.slow
 def test_recordings_keep_the_books_of_that_drive():
     computer, row = small(), ROWS[1]
     books = computer.run(KEY, ROWS, books=True, save="path")
@@ -63,6 +64,7 @@ def test_recordings_keep_the_books_of_that_drive():
         assert relative_error(own, getattr(whole, name)) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_recordings_noise_does_not_depend_on_its_batch():
     computer, rng = small(kT=1.0), np.random.default_rng(0)
     others = [rng.normal(size=(length, 2)) for length in rng.integers(2, 40, 40)]
@@ -80,6 +82,7 @@ def test_rows_and_periods_have_noise_of_their_own():
     assert not agrees(x**2, 36.0)  # if each period had the same
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_couplings_mobility_and_mass(x64):
     computer, inputs = small(), signals.stacked(ROWS[:2])
 
@@ -96,6 +99,7 @@ def test_the_gradient_reaches_couplings_mobility_and_mass(x64):
     )
 
 
+@pytest.mark.slow
 def test_a_gradients_memory_grows_more_slowly_than_the_length():
     start, clock = tj.Listening((0.0,) * 200, 4, 1), tj.Clock(4.0, 0.25)
 
@@ -110,6 +114,7 @@ def test_a_gradients_memory_grows_more_slowly_than_the_length():
     assert memory(64_000) < 4 * memory(2000)
 
 
+@pytest.mark.slow
 def test_bad_input_is_named():
     computer = small()
     table = Dataset.from_arrays(np.ones((2, 2)), ["a", "b"])
@@ -156,6 +161,7 @@ def test_the_netlist_plays_the_signal_in_real_time(tmp_path):
     assert float(parts["rest", "hidden:1"][2]) == -1
 
 
+@pytest.mark.slow
 def test_the_training_step_is_of_second_order():
     params, physics = random_params(), tj.Physics(kT=0.0, mass=MASSES + 0.1)
 
@@ -167,6 +173,7 @@ def test_the_training_step_is_of_second_order():
     assert 3 < coarse / fine < 5
 
 
+@pytest.mark.slow
 def test_a_resonator_sinks_for_its_own_tone_and_the_whole_network_rests():
     omega = 2 * np.pi * np.array([4, 11]) / 80
     ear = Ear(*jnp.log(jnp.asarray([omega**-2, 1 / (8 * omega), [0.05, 0.05]])))
@@ -216,6 +223,7 @@ def test_the_command_learns_the_order_of_two_pulses(tmp_path, command):
     assert np.ptp(physics.mobility[-2:]) > 0 == np.ptp(start.mobility[-2:])
 
 
+@pytest.mark.slow
 def test_numbers_are_learned_too():
     levels = RNG.uniform(-1, 1, 200)
     rows = levels[:, None, None] * np.linspace(1, 0, 8)[:, None] + 0.05 * RNG.normal(
@@ -228,6 +236,7 @@ def test_numbers_are_learned_too():
     assert tj.evaluate(KEY, computer, test, trajectories=10)["r2"][0] > 0.85
 
 
+@pytest.mark.slow
 def test_resonators_are_tuned_and_tell_a_rising_call_from_a_falling_one():
     def call(rising):
         hertz = np.linspace(400, 1200, RNG.integers(300, 400))[:: 1 if rising else -1]

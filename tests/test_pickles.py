@@ -21,6 +21,7 @@ import thermojax as tj
 FROZEN = ROOT / "tests" / "frozen"
 
 
+@pytest.mark.quick
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 def test_frozen_estimators_give_their_answers(iris):
     stored = pickle.loads((FROZEN / "estimators-2.pickle").read_bytes())
@@ -89,6 +90,7 @@ def test_frozen_results_keep_their_fields_and_their_failures(third):
     assert (third["learned"].runs, third["error"].runs, str(third["error"])) == (12, 7, "no answer")
 
 
+@pytest.mark.slow
 def test_frozen_protocols_and_devices_still_run(third):
     again = tj.drive(KEY, third["protocol"], clock=CLOCK)
     assert relative_error(again, third["driven"]) < 1e-5

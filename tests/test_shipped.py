@@ -8,7 +8,7 @@ from dataclasses import asdict
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, ROOT, named_data, program
+from helpers import KEY, ROOT, named_data, program, slow_except
 from scipy.spatial.distance import cdist
 
 import thermojax as tj
@@ -41,7 +41,7 @@ def test_the_readmes_table_is_read_whole():
     assert len(TABLE) == README.count("| `") == 8
 
 
-@pytest.mark.parametrize("name", TABLE)
+@pytest.mark.parametrize("name", slow_except(TABLE, "mnist-best"))
 def test_the_readmes_table(mnist, name):
     (top1, units, total), computer = TABLE[name], tj.load(name)
     rows = mnist[:: 4 if name == "mnist-chip" else 1]  # it is a hundred times as slow to simulate
@@ -60,6 +60,7 @@ def test_the_readmes_table(mnist, name):
     assert is_quoted(total, work + rest, np.hypot(error, bills[0].inputs / 50)), work + rest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "top1", "heat"),
     [
@@ -82,6 +83,7 @@ def test_streams(name):
     assert (computer.params.input_couplings.shape, computer.start.name) == ((784, 74), "stream")
 
 
+@pytest.mark.slow
 def test_mnist_best_needs_its_reset(mnist):
     zero, uncoupled, stream = (
         tj.evaluate(KEY, tj.load("mnist-best"), mnist[:1000], start=start)["top1"]
@@ -97,6 +99,7 @@ def test_sixteen_bonds_a_unit_and_a_pixel(name):
     assert np.bincount(w.pairs[:, 0]).max() <= 16
 
 
+@pytest.mark.slow
 def test_mnist_chip_on_the_reference_line(mnist, tmp_path):
     """Twenty chips, each with its own 128 digits."""
     chip, line = tj.load("mnist-chip"), tj.hardware.load_line("reference")
@@ -118,6 +121,7 @@ def coverage(pictures, real):
     return cdist(real, np.reshape(pictures, (-1, 784))).min(axis=1) < radii
 
 
+@pytest.mark.slow
 def test_mnist_generator_covers_the_digits_as_gaussians_do_not(mnist):
     drawn, real, others = tj.load("mnist-generator").generate(KEY, 1000), mnist[:1000], mnist[1000:]
     rng, blurs = np.random.default_rng(0), []
@@ -131,6 +135,7 @@ def test_mnist_generator_covers_the_digits_as_gaussians_do_not(mnist):
     assert theirs.mean() + 4.5 * theirs.std() / 1000**0.5 < 0.96
 
 
+@pytest.mark.slow
 def test_mnist_generator_draws_what_is_asked_for_within_its_heat():
     generator = tj.load("mnist-generator")
     assert sum(len(stage.params.biases) for stage in generator.stages) <= 2500
@@ -152,6 +157,7 @@ WORDS = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", 
 VOICES = "en-us", "en-gb", "en-gb-x-rp", "en-us+m3", "en-us+f2"
 
 
+@pytest.mark.slow
 def test_spoken_digits_names_synthesised_words(tmp_path):
     """It never heard these voices, and names about two words in three. Chance is one in ten."""
     speak = program("espeak-ng")
@@ -171,6 +177,7 @@ def test_spoken_digits_names_synthesised_words(tmp_path):
     assert not np.mean(np.roll(answers, len(VOICES)) == digits) > least
 
 
+@pytest.mark.slow
 def test_fashion_best():
     test = named_data("fashion-mnist")
     top1 = tj.evaluate(KEY, tj.load("fashion-best"), test, trajectories=3)["single"]["top1"]
@@ -186,6 +193,7 @@ def test_mnist_4bit_has_at_most_16_evenly_spaced_levels():
         assert steps.max() < 15.5
 
 
+@pytest.mark.slow
 def test_mnist_robust_beats_mnist_best_on_flawed_chips(mnist):
     flaws = tj.hardware.Imperfections(coupling_scatter=0.2, bias_scatter=0.2)
     robust, best = (

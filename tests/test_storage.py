@@ -10,6 +10,8 @@ from helpers import KEY, ROOT, flat, normal, random_params, sparse_params
 import thermojax as tj
 from thermojax.data import Column, Preprocessing, Schema
 
+pytestmark = pytest.mark.quick
+
 COMPUTER = tj.Computer(
     random_params(),
     2,
@@ -46,6 +48,7 @@ def rewritten(path, arrays=(), **changes):
     return path
 
 
+@pytest.mark.slow
 def test_a_format_1_file_opens_whole():
     assert_same(tj.load(ROOT / "tests" / "frozen" / "computer-1.npz"), COMPUTER)
 

@@ -96,6 +96,7 @@ def test_errors_are_one_line_and_lose_nothing(run, table, tmp_path, command):
     assert (run / "computer.npz").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_diverging_run_keeps_its_last_good_state(table, tmp_path, command):
     options = ["--method", "action", "--learning-rate", 1, "--hidden", 4, "--out", tmp_path]
     assert "lower the learning rate" in command("train", table, *options, status=1)
@@ -103,6 +104,7 @@ def test_a_diverging_run_keeps_its_last_good_state(table, tmp_path, command):
     assert not (tmp_path / "computer.npz").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(run, table, tmp_path):
     program = (  # a background job inherits an ignored SIGINT
         "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "

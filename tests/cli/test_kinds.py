@@ -5,6 +5,7 @@ import json
 import shutil
 
 import numpy as np
+import pytest
 from helpers import ROOT, relative_error
 from PIL import Image
 
@@ -28,6 +29,7 @@ def test_a_stream_classifier_from_training_to_export(table, tmp_path, command):
     assert "stream" in command("export", tmp_path, "--out", tmp_path / "parameters.dat", status=1)
 
 
+@pytest.mark.slow
 def test_the_clock_the_physics_and_the_graph_are_options(table, tmp_path, command):
     options = [
         "--j2",
@@ -50,18 +52,31 @@ def test_the_clock_the_physics_and_the_graph_are_options(table, tmp_path, comman
     assert len(computer.params.couplings.pairs) == 6 * 4 + 4 * 3
 
 
+@pytest.mark.slow
 def test_rows_that_a_start_may_have_seen_are_not_called_validation(table, run, tmp_path, command):
     options = ["train", table, "--start", run, "--epochs", 2, "--json", "--out"]
     assert command(*options, tmp_path / "same")["scored_on"] == "validation"
     assert "validation" not in command(*options, tmp_path / "other", "--seed", 1)["scored_on"]
 
 
+@pytest.mark.slow
 def test_an_unfinished_format_1_run_resumes(tmp_path, command):
     frozen = shutil.copytree(ROOT / "tests" / "frozen" / "run-1", tmp_path / "run")
     command("train", frozen / "rings.csv", "--hidden", 2, "--epochs", 20, "--out", frozen)
     assert relative_error(tj.load(frozen).params, tj.load(frozen / "finished.npz").params) < 0.05
 
 
+def test_a_shipped_generator_draws_and_a_classifier_has_a_bill(run, table, tmp_path, command):
+    command(
+        "generate", "mnist-generator", "--count", 4, "--label", "1", "--out", tmp_path / "g.npz"
+    )
+    ink = np.load(tmp_path / "g.npz")["images"].mean(axis=(0, 1))
+    assert ink[10:18].sum() > 0.8 * ink.sum() > 0  # a one is a stroke down the middle
+    bill = command("bill", run, table, "--read-bits", 3, "--json")
+    assert bill["total"] > bill["reading"] == 3 * 12 * 64
+
+
+@pytest.mark.slow
 def test_a_generator_from_training_to_a_sheet(tmp_path, command):
     bars = np.repeat(255 * np.eye(6, dtype=np.uint8)[:2, None], 5, axis=1)
     np.savez(tmp_path / "bars.npz", x=np.tile(bars, (50, 1, 1)), y=["left", "right"] * 50)
@@ -83,6 +98,7 @@ def test_a_generator_from_training_to_a_sheet(tmp_path, command):
         assert error.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_an_unfinished_format_2_run_goes_on_with_its_own_recipe(tmp_path, command):
     frozen = shutil.copytree(ROOT / "tests" / "frozen" / "run-2", tmp_path / "run")
     settings = json.loads((frozen / "unfinished" / "settings.json").read_text())
@@ -98,6 +114,7 @@ def test_an_unfinished_format_2_run_goes_on_with_its_own_recipe(tmp_path, comman
     assert tj.load(frozen).training["heat"] < 300
 
 
+@pytest.mark.slow
 def test_one_line_for_train_evaluate_and_stress_and_a_bill(table, tmp_path, command):
     (line := tmp_path / "ours.toml").write_text("bits = 4\nreadout_noise = 0.3\n")
     data = [table, "--label", "c", "--ignore", "kind"]
@@ -117,6 +134,7 @@ def test_one_line_for_train_evaluate_and_stress_and_a_bill(table, tmp_path, comm
     assert "--line" in command("evaluate", tmp_path, *data, "--chips", 3, status=1)
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_of_a_computer_that_listens_resumes(tmp_path, command):
     frozen = shutil.copytree(ROOT / "tests" / "frozen" / "run-3", tmp_path / "run")
     with np.load(frozen / "unfinished" / "main.npz") as checkpoint:

@@ -12,6 +12,8 @@ from helpers import KEY
 import thermojax as tj
 from thermojax import data
 
+pytestmark = pytest.mark.quick
+
 pytestmark = pytest.mark.filterwarnings("ignore:.*left out")
 FRAME = pd.DataFrame(
     {

@@ -11,6 +11,8 @@ import thermojax as tj
 from thermojax import data, figures
 from thermojax.data.idx import to_idx
 
+pytestmark = pytest.mark.quick
+
 PHOTOS = np.random.default_rng(0).integers(40, 215, (2, 3, 12, 16, 3), np.uint8)
 
 

@@ -5,6 +5,8 @@ import pytest
 
 from thermojax import data
 
+pytestmark = pytest.mark.quick
+
 CLEAN = "length,width,count,kind\n5.1,3.5,1200,café\n4.9,-3.25,15000,tea\n7.0,0.5,7,tea\n"
 VALUES = [[5.1, 3.5, 1200], [4.9, -3.25, 15000], [7.0, 0.5, 7]]
 HEADER, BODY = CLEAN.split("\n", 1)

@@ -28,6 +28,7 @@ def covered(found, truth):
     return np.mean(np.abs(found.value - np.asarray(truth)) < 1.96 * found.error, axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("physics", "clock", "x0"),
     [
@@ -49,6 +50,7 @@ def test_intervals_cover_the_truth(physics, clock, x0):
     assert np.all(found.settling > 2) == (x0 != 0)
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_a_faint_slow_mode():
     options = {"physics": tj.Physics(j2=[4.0, 0.05], j4=0.0), "clock": tj.Clock(2000.0, 0.1)}
 
@@ -97,6 +99,7 @@ def test_a_short_run_warns_and_a_bad_one_is_named():
         average(KEY, powers, units([1.0]), np.zeros((2, 0)))
 
 
+@pytest.mark.slow
 def test_bennett_gives_the_free_energy_of_quadrature_with_its_error():
     def end(j2, bias):
         return units([bias]), jnp.zeros(0), tj.Physics(j2=j2)

@@ -27,6 +27,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, 1.0, 1000.0])
 def test_one_exact_step_has_the_mean_and_covariance_of_lyapunovs_equation(dt):
     a, kT, mobility = matrix(), np.array([0.5, 1.0, 0.0, 4.0]), np.array([1.0, 0.2, 3.0, 1.0])
@@ -42,6 +43,7 @@ def test_one_exact_step_has_the_mean_and_covariance_of_lyapunovs_equation(dt):
     assert not agrees(x**2, 1.1 * np.diag(steady - decay @ steady @ decay.T))
 
 
+@pytest.mark.slow
 def test_exact_steps_follow_a_protocol_and_its_gradient(x64):
     def final(spring, integrator="exact", dt=0.01):
         ends = [
@@ -55,6 +57,7 @@ def test_exact_steps_follow_a_protocol_and_its_gradient(x64):
     assert relative_error(jax.grad(final)(1.0), slope_along(final, 1.0, 1.0)) < 1e-6
 
 
+@pytest.mark.slow
 def test_exact_steps_take_bonds_and_free_units_and_refuse_others():
     options = {"physics": tj.Physics(j2=3.0, j4=0.0), "integrator": "exact"}
     a, b = (
@@ -110,6 +113,7 @@ def test_the_scale_of_the_numbers_makes_no_difference(scale):
     assert not linalg.solve(KEY, matrix(), 0 * B).value.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_flawed_chip_gives_a_nearby_answer(name):
     device, digital = PROBLEMS[name]

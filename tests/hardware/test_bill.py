@@ -56,6 +56,7 @@ def test_a_streams_efficiency_is_that_of_a_dragged_trap():
     assert hardware.bill(KEY, two_baths, rows[:64]).efficiency is None
 
 
+@pytest.mark.slow
 def test_a_generator_has_a_bill_and_bad_requests_are_named():
     generator, computer = tj.load("mnist-generator"), tj.Computer(PARAMS, 2)
     bill = hardware.bill(KEY, generator)
@@ -102,6 +103,7 @@ def test_a_bad_line_is_refused(tmp_path, text, message):
         hardware.load_line(tmp_path / "line")
 
 
+@pytest.mark.slow
 def test_stress_scores_regression_by_the_known_loss_to_noise():
     """The output settles at u, so read-out noise of deviation s takes s²/var(u) off R²."""
     params = tj.Params(jnp.array([[-100.0]]), jnp.zeros((1, 1)), jnp.zeros(1))

@@ -21,6 +21,7 @@ def made(params=BIG, key=KEY, **flaws):
     return fabricate(key, Imperfections(**flaws), params)
 
 
+@pytest.mark.quick
 def test_a_perfect_chip_is_the_design():
     params, u = random_params(), normal(5, 3)
     np.testing.assert_array_equal(
@@ -96,6 +97,7 @@ def test_aware_training_takes_its_gradient_at_the_programmed_values():
     assert relative_error(grads, plain(KEY, params, batch)[1]) > 1e-2
 
 
+@pytest.mark.slow
 def test_scatter_aware_training_shrinks_a_coupling_by_the_known_amount():
     """To make g·w equal 1 with g = 1 ± s, least squares asks for w = 1 / (1 + s²)."""
     free, clock = tj.Physics(0.0, 0.0, kT=0.0), tj.Clock(1.0, 1.0)
@@ -235,6 +237,7 @@ def test_impossible_imperfections_are_refused(flaws):
         made(**flaws)
 
 
+@pytest.mark.slow
 def test_a_jittered_chip_reports_divergence():
     pushed = tj.Params.zeros(1, 1)._replace(biases=jnp.array([-3000.0]))
     chip = hardware.fabricate(KEY, hardware.Imperfections(clock_jitter=0.1), pushed)
@@ -252,6 +255,7 @@ def test_a_hot_chips_heat_is_counted_in_the_designs_kT():
     assert hot(KEY, params, batch)[0] == pytest.approx(float(heat(KEY, params, batch)[0]), rel=0.02)
 
 
+@pytest.mark.slow
 def test_clock_jitter_changes_no_velocity_and_no_energy():
     """However late the chip is read, a unit that has come to rest gave off m·v0²/2."""
     params, physics = tj.Params.zeros(1, 1), tj.Physics(10.0, 0.0, 0.0, mobility=0.2, mass=1.0)

@@ -71,6 +71,7 @@ def test_each_kind_of_computer_without_noise(computer, tmp_path):
     assert np.abs(ours).max() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", [None, 0.05])
 def test_a_noisy_unit_has_boltzmanns_variance(tmp_path, mass):
     """ngspice's noise cannot be seeded. This fails by chance about once in 70,000 runs."""
@@ -125,6 +126,7 @@ def test_bonds_export_and_cost_what_the_matrix_does(tmp_path):
     assert sparse == pytest.approx(full)
 
 
+@pytest.mark.slow
 def test_each_unit_is_as_noisy_as_its_own_bath(tmp_path):
     """ngspice's noise cannot be seeded. This fails by chance about once in 10,000 runs."""
     kT, mass = np.resize([0.5, 4.0], 1200), np.resize([0.05, 0.05, 0, 0], 1200)

@@ -31,6 +31,7 @@ def test_closed_form_autodiff_and_finite_differences_agree(x64, physics):
     assert slope_along(action, params, direction) == pytest.approx(flat(closed) @ flat(direction))
 
 
+@pytest.mark.quick
 def test_energy_and_action_are_the_papers_sums(x64):
     w, j, b = map(np.asarray, params := random_params())
     u, path, physics = np.asarray(normal(3)), np.asarray(normal(3, 4)), PHYSICS["general"]
@@ -64,6 +65,7 @@ def test_the_action_of_simulated_paths_is_half_a_unit_per_noise_value():
     assert not agrees(tj.action(params, paths, u, physics=hotter, clock=CLOCK), 50 * 4 / 2)
 
 
+@pytest.mark.slow
 def test_the_action_tends_to_thermoxs_exact_path_likelihood(x64):
     params, u, physics = random_params(), normal(3), tj.Physics(j4=0.0, kT=0.5, mobility=2.0)
     hessian = 2 * jnp.eye(4) + params.couplings + params.couplings.T
@@ -83,6 +85,7 @@ def test_the_action_tends_to_thermoxs_exact_path_likelihood(x64):
     assert gaps[2] < 0.05
 
 
+@pytest.mark.slow
 def test_heat_is_the_log_ratio_of_forward_and_reversed_path_probabilities(x64):
     """Crooks's relation, which the discrete action obeys to first order in the step."""
     params, u, physics = random_params(), 3 * normal(200, 3), PHYSICS["general"]

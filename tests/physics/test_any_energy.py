@@ -91,6 +91,7 @@ def test_the_network_written_as_an_energy_gives_the_same(run, constants):
     assert relative_error(written, built_in) < 1e-3
 
 
+@pytest.mark.slow
 def test_pathwise_gradients_in_float64(x64):
     params = {"trap": jnp.array(0.5), "pull": jnp.array(2.0), "spin": jnp.array(1.5)}
     point = params, tj.Physics(energy=rotors, force=curl, units=2, mass=0.2)
@@ -138,6 +139,7 @@ def test_a_curl_force_dissipates_its_exact_heat(model):
     assert agrees(produced, rate / 0.5)
 
 
+@pytest.mark.slow
 def test_si_units_give_the_same_run_and_gradient():
     length, kT, time = 1e-9, 4e-21, 1e-6
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import KEY, dense, normal, relative_error, sparse_params
+from helpers import KEY, dense, normal, relative_error, slow_except, sparse_params
 
 import thermojax as tj
 from thermojax import hardware, training
@@ -43,8 +43,9 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("use", USES.values(), ids=USES)
-def test_values_and_gradients_equal_the_dense_ones(x64, use):
+@pytest.mark.parametrize("name", slow_except(USES, "simulate", "action"))
+def test_values_and_gradients_equal_the_dense_ones(x64, name):
+    use = USES[name]
     params, _ = sparse_params(), guide_action()  # built outside jit
     ours, theirs = (jax.jit(jax.value_and_grad(f))(params) for f in (use, lambda p: use(dense(p))))
     assert relative_error(ours, theirs) < 1e-9
@@ -58,6 +59,7 @@ def test_the_closed_form_gradient(x64):
     )
 
 
+@pytest.mark.slow
 def test_training_on_bonds_is_training_under_a_mask(x64):
     params, data = sparse_params(), (normal(8, 3), normal(8, 2))
     objective = training.Pathwise(training.squared_error, clock=CLOCK)
@@ -97,6 +99,7 @@ def test_sparse_topologies_are_their_masks():
             np.testing.assert_array_equal(ours, mask)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("pairs", "message"),
     [
@@ -113,6 +116,7 @@ def test_a_bad_pair_is_named(pairs, message):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [1.0, -1.0])
 def test_linear_units_train_alike_with_bonds_and_with_a_matrix(strength):
     """Five units, all coupled. +1 is far from unbounded, and −1 is beyond the floor at −1/2."""
@@ -156,6 +160,7 @@ def test_a_mask_of_either_kind_suits_couplings_of_either_kind():
             assert [np.argwhere(a).tolist() for a in change] == [[[0, 1]], [[0, 1]], []]
 
 
+@pytest.mark.slow
 def test_forward_and_second_derivatives_equal_the_dense_ones(x64):
     def curvature(use):
         return jax.jit(lambda p: jax.jvp(jax.value_and_grad(use), (p,), (p,))[1])(sparse_params())

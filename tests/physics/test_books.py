@@ -41,6 +41,7 @@ def test_the_brownian_gyrator(couplings, integrator):
     assert not agrees(entropy, 0)
 
 
+@pytest.mark.slow
 def test_a_gyrator_with_one_heavy_unit_and_one_overdamped():
     mass = 0.4
     run, currents = settled(MATRIX, SPRINGS(mass=[mass, 0.0]), 0.004)
@@ -54,6 +55,7 @@ def test_a_gyrator_with_one_heavy_unit_and_one_overdamped():
     assert not agrees(currents, [1.2 * current, -1.2 * current])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mass", "rows"), [(None, 40), (np.array([0.05, 0, 0.1, 0.02]), 3)])
 def test_the_books_at_a_time_are_those_of_a_run_that_ends_then(x64, mass, rows):
     physics = tj.Physics(kT=[1.0, 2.0, 0.5, 1.0], mass=mass)
@@ -73,6 +75,7 @@ def test_the_books_at_a_time_are_those_of_a_run_that_ends_then(x64, mass, rows):
     np.testing.assert_allclose(whole.bath_heat.sum(axis=-1), whole.heat)
 
 
+@pytest.mark.slow
 def test_gradients_of_the_books(x64):
     @jax.jit
     def value(kT):
@@ -85,6 +88,7 @@ def test_gradients_of_the_books(x64):
     assert jax.grad(value)(kT) @ direction == pytest.approx(slope, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("injected", [None, 9.0])
 def test_entropy_is_each_baths_heat_over_the_kT_that_its_unit_moves_at(x64, injected):
     physics = tj.Physics(kT=[0.5, 1.0, 2.0, 1.0], injected_kT=injected)
@@ -105,6 +109,7 @@ def test_a_bath_at_zero_takes_infinite_entropy_and_spoils_nothing_else():
     assert (run.heat[0], run.entropy[0]) == (pytest.approx(1, rel=1e-4), np.inf)
 
 
+@pytest.mark.slow
 def test_streams_and_flawed_chips_keep_books_too():
     params, rows, physics = random_params(), normal(40, 3), tj.Physics(kT=[1, 2, 3, 4], mass=0.02)
     flaws = hardware.Imperfections(j2_scatter=0.1, temperature=2.0, clock_jitter=0.1)
@@ -116,6 +121,7 @@ def test_streams_and_flawed_chips_keep_books_too():
         assert relative_error((books.final, books.heat[:, 1]), (plain.final, plain.heat)) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_thermal_start_gives_each_free_unit_its_bath_and_refuses_a_current():
     physics, rows = SPRINGS(mass=[0.5, 0.0]), jnp.zeros((8000, 0))
     start = partial(tj.simulate, KEY, physics=physics, x0="thermal", save=[0.0], books=True)
@@ -127,6 +133,7 @@ def test_a_thermal_start_gives_each_free_unit_its_bath_and_refuses_a_current():
         start(units([0, 0], MATRIX), rows)
 
 
+@pytest.mark.slow
 def test_actions_and_scores_take_a_bath_for_each_unit(x64, iris):
     physics, clock = tj.Physics(kT=[0.5, 1.0, 2.0, 4.5]), tj.Clock(0.05, 0.005)
     params, rows, options = random_params(4), normal(500, 4), {"physics": physics, "clock": clock}

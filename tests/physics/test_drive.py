@@ -29,6 +29,7 @@ def everything_moves(physics=tj.Physics(), rows=5):
     return protocols.ramp(first, (random_params(seed=3), normal(rows, 3, seed=4), changed), 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("integrator", "noise"),
     [("euler", "gaussian"), ("heun", "two-point"), ("semi-implicit", "fast-gaussian")],
@@ -48,6 +49,7 @@ def test_work_is_the_energy_that_switching_adds_and_heat_is_the_rest(x64, integr
     np.testing.assert_allclose(run.work - run.heat, energy(20, 0.2) - energy(0, 0.0), atol=1e-10)
 
 
+@pytest.mark.quick
 def test_a_constant_protocol_is_simulate():
     case = random_params(), normal(5, 3)
     driven, plain = tj.drive(KEY, protocols.hold((*case, tj.Physics()))), tj.simulate(KEY, *case)
@@ -55,6 +57,7 @@ def test_a_constant_protocol_is_simulate():
     assert not driven.work.any()
 
 
+@pytest.mark.slow
 def test_mean_and_variance_of_work_in_a_dragged_trap():
     speed, duration, kT = 2.0, 1.5, 0.7
     protocol = trap(lambda t: speed * t, 20_000, kT)
@@ -67,6 +70,7 @@ def test_mean_and_variance_of_work_in_a_dragged_trap():
     assert not agrees((work - mean) ** 2, 2 * mean)
 
 
+@pytest.mark.slow
 def test_jarzynski_and_crooks_with_a_quartic_unit():
     def stage(j2, bias):
         return ONE._replace(biases=jnp.array([bias])), jnp.zeros((30_000, 0)), tj.Physics(j2=j2)
@@ -91,6 +95,7 @@ def test_jarzynski_and_crooks_with_a_quartic_unit():
         assert not agrees(1.3 * weighted - reverse, 0)
 
 
+@pytest.mark.quick
 def test_the_gradient_of_work_has_its_closed_form(x64):
     def work(speed):
         protocol = trap(lambda t: speed * t, 1, kT=0.0)
@@ -104,6 +109,7 @@ def test_the_gradient_of_work_has_its_closed_form(x64):
     )
 
 
+@pytest.mark.slow
 def test_training_finds_schmiedl_and_seiferts_protocol_with_its_jumps():
     times, clock = np.linspace(0, 1, 6), tj.Clock(1.0, 0.005)
 
@@ -173,6 +179,7 @@ def test_a_fade_between_inputs_keeps_the_wide_product_out_of_the_loop():
     assert {loops for width, loops in found if width == 777} == {0}
 
 
+@pytest.mark.slow
 def test_gradients_reach_everything_that_a_protocol_holds(x64):
     @jax.jit
     def value(protocol):
@@ -208,6 +215,7 @@ def test_a_bad_protocol_is_refused_with_the_cause_and_the_time(protocol, message
         tj.drive(KEY, protocol)
 
 
+@pytest.mark.slow
 def test_a_passing_instability_is_reported_and_poisons_gradients():
     def run(peak):
         stages = [(ONE, jnp.zeros(0), tj.Physics(j2=j2, j4=0.0)) for j2 in (1.0, peak, 1.0, 1.0)]

@@ -18,6 +18,7 @@ def products(x):
     return x[:, :, None] * x[:, None, :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["gaussian", "two-point"])
 @pytest.mark.parametrize("integrator", SCHEMES)
 def test_linear_units_are_an_ornstein_uhlenbeck_process(integrator, noise):
@@ -56,6 +57,7 @@ def test_equilibrium_covariance_inverts_a_matrix():
     assert not agrees(products(x), np.diag(1 / np.diag(matrix)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("physics", "onsite"),
     [
@@ -81,6 +83,7 @@ def test_one_unit_samples_the_boltzmann_density(physics, onsite):
     assert not agrees(x < edges, cumulative(0.95))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("heun", 2), ("semi-implicit", 1)])
 def test_order_without_noise(x64, integrator, order):
     params, u = random_params(scale=2.0), 3 * normal(3)
@@ -122,6 +125,7 @@ def solve_with_diffrax(params, u, solver, clock, noise, refinement=1):
     return jax.vmap(one)(u, noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("integrator", "solver"), [("euler", diffrax.Euler), ("heun", diffrax.Heun)]
 )
@@ -132,6 +136,7 @@ def test_paths_equal_diffraxs_under_the_same_noise(x64, integrator, solver):
     np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integrator", SCHEMES)
 def test_strong_order_is_one(x64, integrator):
     """Coarse steps on the summed kicks of a fine run, against that run."""

@@ -36,6 +36,7 @@ def computer(bond=0.0, bias=0.0, rows=ROWS, **constants):
     return params, rows, jax.tree.unflatten(jax.tree.structure(tj.Physics()), leaves.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [simulated, streamed, driven])
 def test_each_cause_has_its_code(run):
     jitted = jax.jit(run)
@@ -60,6 +61,7 @@ def test_each_cause_has_its_code(run):
         )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("wide", [False, True])
 def test_each_row_has_its_own_cause_under_vmap_and_grad(wide):
     with jax.enable_x64(wide):

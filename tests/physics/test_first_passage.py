@@ -3,7 +3,6 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, agrees, normal, random_params, relative_error, units
@@ -40,7 +39,11 @@ def is_out(x):
 
 @pytest.mark.parametrize(
     ("mass", "rows", "moving"),
-    [(None, 40, False), (0.01, 12, True), pytest.param(0.01, 12, False, marks=pytest.mark.slow)],
+    [
+        (None, 40, False),
+        pytest.param(0.01, 12, True, marks=pytest.mark.slow),
+        pytest.param(0.01, 12, False, marks=pytest.mark.slow),
+    ],
 )
 def test_a_stopped_run_reports_what_the_whole_run_had_by_then(mass, rows, moving):
     u, clock = normal(rows, 3), tj.Clock(0.1, 0.005)

@@ -20,6 +20,7 @@ def oscillate(kT, dt, count=1):
     return tj.drive(KEY, protocol, 1.0, v0=2.0, clock=tj.Clock(1.0, dt))
 
 
+@pytest.mark.quick
 def test_a_cold_oscillator_rings_down_at_second_order_and_its_energy_becomes_heat(x64):
     exact = expm(MOTION) @ [1, 2]
     coarse, fine = (oscillate(0.0, dt) for dt in (0.01, 0.005))
@@ -79,6 +80,7 @@ def test_a_unit_reports_its_terminal_velocity_however_light(mass):
     np.testing.assert_allclose(run.velocity, 1.5, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mobility", "bond"), [(1.0, 0.0), (100.0, 0.0), (0.1, 0.0), (1.0, 0.8)])
 def test_the_kinetic_temperature_is_the_baths_at_a_long_step(mobility, bond):
     """Here ωΔt is 1, or with the bond up to 1.34."""
@@ -92,6 +94,7 @@ def test_the_kinetic_temperature_is_the_baths_at_a_long_step(mobility, bond):
     assert not agrees(run.heat, 0.1)
 
 
+@pytest.mark.slow
 def test_an_oscillator_without_friction_keeps_its_energy_at_a_long_step(x64):
     physics = tj.Physics(0.5, 0.0, 0.0, mobility=1e9, mass=1.0)
     options = {"clock": tj.Clock(20.0, 1.0), "save": "path", "books": True, "x0": 1.0, "v0": 2.0}
@@ -100,6 +103,7 @@ def test_an_oscillator_without_friction_keeps_its_energy_at_a_long_step(x64):
     np.testing.assert_allclose(run.heat, 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_unit_of_no_mass_moves_as_an_overdamped_one_beside_a_heavy_one():
     def final(mass):
         return tj.simulate(

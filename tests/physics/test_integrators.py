@@ -40,6 +40,7 @@ def test_a_users_integrator_keeps_its_state_and_its_order(x64):
     assert error(0.01, scheme) / error(0.005, scheme) == pytest.approx(2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_it_works_in_every_kind_of_run_and_in_training():
     params, rows = sparse_params(), normal(6, 3)
     physics = tj.Physics(j2=20.0, kT=1 + np.arange(26) / 9, mobility=2 - np.arange(26) / 20)
@@ -80,6 +81,7 @@ def order_of(integrator):
     ) / 60_000**0.5 / np.log(2)
 
 
+@pytest.mark.slow
 def test_leimkuhler_and_matthews_are_of_second_order_in_equilibrium():
     order, error = order_of(LeimkuhlerMatthews())
     assert abs(order - LeimkuhlerMatthews.order) < 4.5 * error < 0.6

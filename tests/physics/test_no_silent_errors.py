@@ -22,6 +22,7 @@ def driven(params, physics, **options):
 both = pytest.mark.parametrize("run", [simulated, driven])
 
 
+@pytest.mark.slow
 @both
 def test_derivatives_of_a_diverged_run_are_nan(run):
     def final(bias, dt):
@@ -34,18 +35,21 @@ def test_derivatives_of_a_diverged_run_are_nan(run):
     assert jax.grad(final)(jnp.array(1.0), 0.002) == pytest.approx(-1 / 110, rel=1e-4)
 
 
+@pytest.mark.slow
 @both
 def test_an_overshoot_into_the_other_well_is_reported(run):
     with pytest.raises(tj.DivergenceError):
         run(ONE, tj.Physics(j2=-8.0, kT=0.0), x0=18.0)
 
 
+@pytest.mark.slow
 @both
 def test_steps_below_float32s_resolution_still_add_up(run):
     final = run(ONE, tj.Physics(0.5, 0.0, 0.0), x0=1.0, clock=tj.Clock(0.001, 1e-8)).final
     assert final[0] == pytest.approx(np.exp(-0.001), abs=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_forward_derivatives_at_zero_temperature(run):
     def final(physics):
@@ -65,6 +69,7 @@ def test_heat_in_si_units_does_not_underflow(run):
     )
 
 
+@pytest.mark.slow
 def test_debug_nans_is_quiet_on_a_healthy_run():
     run, clock = driven, tj.Clock(0.002, 0.001)
     with jax.debug_nans(True), jax.disable_jit():

@@ -17,9 +17,11 @@ def increments(kind, rows=2000, steps=66, units=30, key=KEY):
     return np.diff(np.asarray(run.path, float), axis=1)
 
 
-def test_the_cipher_gives_jaxs_bits():
+@pytest.mark.quick
+@pytest.mark.parametrize("fusable", [False, True])
+def test_the_cipher_gives_jaxs_bits(fusable):
     seed, counters = jax.random.bits(KEY, (2,)), jax.random.bits(jax.random.key(1), (2, 1000))
-    ours = jnp.concatenate(noise.threefry(seed, *counters))
+    ours = jnp.concatenate(noise.threefry(seed, *counters, fusable))
     np.testing.assert_array_equal(ours, threefry_2x32(seed, counters.ravel()))
 
 
@@ -37,6 +39,7 @@ def test_the_transform_is_box_mullers_to_float32_out_to_the_extremes():
     assert np.abs(pair).max() == pytest.approx(6.66, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gaussian", "fast-gaussian"])
 def test_gaussian_increments_have_gaussian_tails(kind):
     eta = increments(kind).ravel()

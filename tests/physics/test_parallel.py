@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 
+import pytest
 from helpers import ROOT
 
 
@@ -26,10 +27,12 @@ def test_any_energy_is_shared_between_devices():
     assert "agreed" in run_workers([], script="energy_worker.py")[0]
 
 
+@pytest.mark.slow
 def test_several_devices_agree_with_one():
     assert "agreed on 3 devices in 1 processes" in run_workers([])[0]
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = str(probe.getsockname()[1])

@@ -17,6 +17,7 @@ COLD, NONE = tj.Physics(j4=0.0, kT=0.0), np.zeros(0, np.float32)
 OFF, ON = ((units([bias]), NONE, COLD) for bias in (0.0, -4.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["jit", "callback", "variable", "partial", "sequence", "part"])
 def test_a_second_protocol_gets_its_own_run(how):
     force = np.zeros(1, np.float32)
@@ -46,6 +47,7 @@ def test_a_second_protocol_gets_its_own_run(how):
     assert [pulled_with(1.0), pulled_with(-9.0)] == pytest.approx([per_force, -9 * per_force], 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [False, True])
 def test_no_jump_at_either_end_is_lost_to_rounding(wide):
     """In floating point, a + b − a is not b, and a clock's duration is not a sum of parts."""
@@ -67,12 +69,14 @@ def test_no_jump_at_either_end_is_lost_to_rounding(wide):
             assert later(jnp.asarray(total)) == 1  # nor is one made up
 
 
+@pytest.mark.quick
 def test_a_jump_that_ends_a_sequence_is_paid_for():
     cycle = sequence((hold(OFF), 0.3), (piecewise([0, 0.2, 0.2], [ON, ON, OFF]), 0.2))
     work = tj.drive(KEY, cycle, clock=tj.Clock(0.5, 0.001)).work
     assert float(work) == pytest.approx(8 * (1 - np.exp(-0.4)), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "quench",
     [
@@ -88,6 +92,7 @@ def test_a_ramp_of_no_duration_is_a_quench(quench):
     assert float(tj.drive(KEY, quench, 1.5, clock=tj.Clock(0.1, 0.01)).work) == pytest.approx(-6)
 
 
+@pytest.mark.slow
 def test_inputs_may_be_lists_and_injected_noise_may_change():
     params, clock = random_params(), tj.Clock(0.02, 0.01)
     ends = [(params, [u, 1.0, -u], tj.Physics(injected_kT=u)) for u in (0.0, 2.0)]
@@ -107,6 +112,7 @@ def test_a_moving_trap_may_be_a_closure():
         tj.drive(KEY, sequence((trap, 0.5), (trap, 0.5)), clock=clock)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("params", "rows"), [(random_params, 40), (sparse_params, 3)])
 def test_a_declared_protocol_runs_as_the_function_that_it_is(x64, params, rows):
     first, size = params(), len(params().biases)
@@ -152,6 +158,7 @@ def fades(seed):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sequence", "reverse", "signal", "switching on"])
 def test_a_declared_fade_has_no_wide_product_in_a_step_and_compiles_once(kind, compilations):
     found = set(products(jax.make_jaxpr(lambda p: tj.drive(KEY, p))(fades(0)[kind]).jaxpr))
@@ -164,6 +171,7 @@ def test_a_declared_fade_has_no_wide_product_in_a_step_and_compiles_once(kind, c
     assert relative_error(after, before) > 0.1
 
 
+@pytest.mark.slow
 def test_a_streams_fade_is_a_protocol_with_a_gradient(x64, compilations):
     params, rows = random_params(), normal(6, 3)
 

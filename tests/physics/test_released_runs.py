@@ -8,7 +8,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, ROOT, normal, random_params, relative_error, sparse_params
+from helpers import KEY, ROOT, normal, random_params, relative_error, slow_except, sparse_params
 
 import thermojax as tj
 from thermojax import equilibrium, hardware, linalg, protocols
@@ -59,7 +59,11 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", RUNS)
+BONDS = pytest.param("bonds", marks=pytest.mark.quick)
+OTHERS = slow_except(sorted(RUNS.keys() - {"bonds"}), "euler", "heun", "inertia", "stream", "fade")
+
+
+@pytest.mark.parametrize("name", [BONDS, *OTHERS])
 def test_a_key_gives_the_released_run(name):
     with np.load(ROOT / "tests" / "frozen" / "runs-2.npz") as released:
         assert relative_error(RUNS[name](), released[name]) < 1e-5
@@ -106,7 +110,7 @@ RUNS_3 = {
 }
 
 
-@pytest.mark.parametrize("name", RUNS_3)
+@pytest.mark.parametrize("name", slow_except(RUNS_3, "books", "exact", "linear draws", "solve"))
 def test_a_key_gives_the_run_of_the_third_release(name):
     with np.load(ROOT / "tests" / "frozen" / "runs-3.npz") as released:
         assert relative_error(RUNS_3[name](), released[name]) < 1e-4

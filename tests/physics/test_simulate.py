@@ -21,6 +21,7 @@ from thermojax.training.fitting import step
 SHORT = tj.Clock(0.02, 1e-3)
 
 
+@pytest.mark.quick
 def test_saved_times_are_rows_of_the_path_and_heat_is_eq_12():
     params, u, x0 = random_params(), normal(5, 3), normal(5, 4, seed=2)
     run = partial(tj.simulate, KEY, params, u, clock=tj.Clock(0.3, 1e-3), x0=x0)
@@ -44,6 +45,7 @@ def test_a_rows_noise_does_not_depend_on_the_batch():
     )
 
 
+@pytest.mark.slow
 @given(
     batch=st.sampled_from([(), (1,), (3,)]),
     inputs=st.integers(1, 4),
@@ -98,6 +100,7 @@ def test_gradients_agree_for_any_physics(constants, seed):
         assert relative_error(closed, automatic) < 1e-12
 
 
+@pytest.mark.slow
 def test_physics_is_differentiable_with_a_potentials_own_parameters(x64):
     def make(j2, j4, kT, mobility, depth):
         washboard = jax.tree_util.Partial(lambda a, x: x**2 + a * jnp.cos(3 * x), depth)
@@ -130,6 +133,7 @@ def test_a_second_call_compiles_nothing(compilations):
     assert len(compilations) == first > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_main_functions_lower_for_accelerators(platform, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)  # so that its sizes are chosen

@@ -11,6 +11,7 @@ import thermojax as tj
 FADE = ((0, 0), (0.2, 0.7), (0.6, 1), (1, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", [None, 0.02])
 def test_a_stream_is_one_long_driven_run(x64, mass):
     params, rows, physics = random_params(), 5 * normal(3, 3), tj.Physics(kT=0.0, mass=mass)

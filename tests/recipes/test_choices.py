@@ -28,6 +28,7 @@ def most_bonds(params):
 
 
 # Each start meets flaws, a budget and a wiring. The command is tried on the whole grid below.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "wiring", "flaws", "budget"),
     [
@@ -64,6 +65,14 @@ def test_choices_train_together(iris, tmp_path, start, wiring, flaws, budget):
         assert tj.hardware.chip_scores(KEY, computer, iris, flaws, 5)["top1"].mean() > 0.85
 
 
+def test_a_short_training_learns_a_wiring(iris):
+    wiring = Wiring((8,), bonds=4, epochs=100, layer_epochs=100)
+    recipe = recipes.PathwiseRecipe(20, 64, 0.02).choose(wiring=wiring)
+    computer = recipes.train(KEY, iris, recipe).computer
+    assert most_bonds(computer.params) <= 4
+    assert tj.evaluate(KEY, computer, iris)["top1"] > 0.6  # chance is a third
+
+
 STARTS = [], ["--reset", "uncoupled"], ["--reset", "zero"], ["--period", 2]
 WIRINGS = [], ["--topology", "funnel:20,9", "--bonds", 5, "--wiring-epochs", 2]
 METHODS = (
@@ -73,6 +82,7 @@ METHODS = (
 )
 
 
+@pytest.mark.slow
 def test_the_command_keeps_every_choice_or_refuses_it(mnist, tmp_path, command, monkeypatch):
     def stop(key, rows, recipe, start, **_):
         seen.append((recipe, start))
@@ -132,6 +142,7 @@ def test_the_short_names_are_the_same_choices():
     assert recipes.SparseRecipe(3, wiring_epochs=5).choose() == base.choose(wiring=Wiring(epochs=5))
 
 
+@pytest.mark.slow
 def test_the_coarse_clock_is_stable_where_thirty_steps_are_not(mnist):
     computer, fade = tj.load("mnist-lattice"), ((0, 0), (0.8, 1), (1, 1))
     own = training.Pathwise(training.CrossEntropy(10), clock=tj.Clock(2.0), fade=fade)
@@ -145,6 +156,7 @@ def test_the_coarse_clock_is_stable_where_thirty_steps_are_not(mnist):
     assert not stable.diverged.any()
 
 
+@pytest.mark.slow
 def test_couplings_that_outgrow_the_coarse_clock_get_a_finer_one(iris, tmp_path):
     recipe = recipes.PathwiseRecipe(
         300, 64, 0.05, coupling_rate=10.0, coarse_steps=4, heat_budget=None
@@ -155,6 +167,7 @@ def test_couplings_that_outgrow_the_coarse_clock_get_a_finer_one(iris, tmp_path)
     assert tj.evaluate(KEY, trained, iris)["top1"] > 0.9
 
 
+@pytest.mark.slow
 def test_a_fade_that_is_priced_on_work_alone_becomes_a_straight_line():
     """For a quick linear unit that is the least work there is."""
     params, physics = (
@@ -169,6 +182,7 @@ def test_a_fade_that_is_priced_on_work_alone_becomes_a_straight_line():
     np.testing.assert_allclose(share, time, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [100, 400])
 def test_a_stream_on_a_small_table_uses_its_budget_well(iris, budget):
     recipe = recipes.default_recipe(iris, heat_budget=budget, stream=True)
@@ -194,6 +208,7 @@ def test_a_run_under_a_budget_resumes_to_the_same_bits(iris, tmp_path):
     assert whole.history[-1]["multiplier"] > 1e-3
 
 
+@pytest.mark.quick
 def test_a_frozen_checkpoint_with_a_multiplier_resumes(iris, tmp_path):
     """Release e997bd1 stopped this run at its 13th report, and also ran it to the end."""
     frozen, reports = ROOT / "tests" / "frozen", []

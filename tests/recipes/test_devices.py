@@ -14,6 +14,7 @@ from thermojax import recipes
 DIGITS = tj.data.Dataset.from_arrays(*load_digits(return_X_y=True))
 
 
+@pytest.mark.slow
 def test_the_same_device_in_si_units_trains_to_the_same_computer(iris):
     kT, metre, second = 4e-21, 1e-9, 1e-6
     physics = tj.Physics(kT / metre**2, kT / metre**4, kT, metre**2 / (kT * second))
@@ -39,6 +40,7 @@ def test_the_same_device_in_si_units_trains_to_the_same_computer(iris):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epochs", [4, 40])
 def test_a_budget_that_binds_is_nearly_all_used(epochs):
     recipe = replace(
@@ -48,6 +50,7 @@ def test_a_budget_that_binds_is_nearly_all_used(epochs):
     assert 90 < tj.evaluate(KEY, computer, DIGITS, trajectories=3)["heat"]["mean"] < 100
 
 
+@pytest.mark.slow
 def test_learned_wiring_keeps_to_its_bonds():
     recipe = recipes.SparseRecipe(
         epochs=2,
@@ -64,6 +67,7 @@ def test_learned_wiring_keeps_to_its_bonds():
     assert tj.evaluate(KEY, computer, DIGITS)["top1"] > 0.85
 
 
+@pytest.mark.slow
 def test_a_float32_computer_is_fine_tuned_with_64_bits_on(mnist):
     start, digits = tj.load("mnist-best"), mnist[:128]
     with jax.enable_x64():
@@ -89,6 +93,7 @@ def checkerboard(x):
 BLIND = pytest.mark.xfail(strict=True, reason="with all columns alike, it sees nothing to refine")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [ring, pytest.param(checkerboard, marks=BLIND)])
 def test_the_kernel_teacher_finds_a_shape_among_idle_columns(shape):
     x = np.random.default_rng(0).uniform(-1.5, 1.5, (1500, 6)).astype(np.float32)

@@ -16,6 +16,7 @@ from thermojax import recipes
 from thermojax.data import Dataset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pathwise", "action"])
 def test_defaults_come_near_logistic_regression_on_columns_of_any_scale(method):
     inputs, labels = load_wine(return_X_y=True)
@@ -29,6 +30,7 @@ def test_defaults_come_near_logistic_regression_on_columns_of_any_scale(method):
     assert score > baseline.score(held.inputs, held.targets) - 0.04
 
 
+@pytest.mark.slow
 def test_defaults_keep_the_sharp_boundaries_of_a_clean_table():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(2300, 10))
@@ -53,6 +55,7 @@ def test_cross_validation_penalises_a_teacher_as_far_as_the_noise_calls_for():
         assert not np.allclose(chosen, wrong, atol=0.01)
 
 
+@pytest.mark.slow
 def test_cross_validation_is_not_caught_in_a_dip_among_the_weak_penalties():
     train, held = Dataset.from_arrays(*load_diabetes(return_X_y=True), regression=True).split(
         0.4, 12
@@ -65,6 +68,7 @@ def test_cross_validation_is_not_caught_in_a_dip_among_the_weak_penalties():
         assert np.mean((found - wanted) ** 2) < 0.6 * wanted.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "least"), [("pathwise", 0.95), ("action", 0.9)])
 def test_regression_with_two_outputs_in_their_own_units(method, least):
     x = np.random.default_rng(0).uniform(-1, 1, (500, 2))
@@ -75,6 +79,7 @@ def test_regression_with_two_outputs_in_their_own_units(method, least):
     assert min(tj.evaluate(KEY, computer, held, trajectories=30)["r2"]) > least
 
 
+@pytest.mark.slow
 def test_pathwise_training_improves_the_papers_computer(mnist):
     start, (train, held) = tj.load("mnist-paper"), mnist.split(0.3)
     recipe = recipes.PathwiseRecipe(epochs=4, fine_epochs=0.2, heat_budget=None, learning_rate=0.02)
@@ -84,6 +89,7 @@ def test_pathwise_training_improves_the_papers_computer(mnist):
     assert tuned.training["started_from"]["method"] == "action"
 
 
+@pytest.mark.slow
 def test_custom_units_on_a_layered_graph_learn_with_a_teacher_and_three_bits(iris):
     start = recipes.untrained(
         iris, 8, physics=tj.Physics(potential=lambda x: x**2 * jnp.sqrt(1 + x**2))

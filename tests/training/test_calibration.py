@@ -16,6 +16,7 @@ def recording(key, physics=DEVICE):
     return tj.simulate(key, PARAMS, INPUTS, physics=physics, clock=CLOCK, save="path").path
 
 
+@pytest.mark.slow
 def test_the_constants_are_recovered_and_their_errors_are_their_scatter():
     found = [
         training.calibrate(PARAMS, recording(key), INPUTS, clock=CLOCK)
@@ -90,6 +91,7 @@ def test_read_out_noise_and_coarse_samples_are_noticed(recwarn):
         training.calibrate(*exact_recording(coarse), clock=coarse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "options", "message"),
     [

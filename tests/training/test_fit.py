@@ -19,6 +19,7 @@ OBJECTIVE = Pathwise(squared_error, clock=CLOCK)
 ADAM = optax.adam(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "physics",
     [
@@ -39,6 +40,7 @@ def test_the_three_gradients_agree(x64, physics):
     assert all(relative_error(a, b) < 1e-4 for a, b in zip(grads, exact[1], strict=True))
 
 
+@pytest.mark.slow
 def test_compression_picks_its_rank_from_the_tolerance_and_keeps_to_it(x64):
     biases = jnp.linspace(-220, 220, 300)[:, None]
     paths, ranks = np.asarray(training.guide_paths(biases))[:, :-1, 0], []
@@ -103,6 +105,7 @@ def test_known_couplings_are_recovered_from_observed_paths():
     assert np.max(np.abs(flat(calibrate(tj.Physics(j4=0.5))) - vector)[free] / errors) > 4
 
 
+@pytest.mark.quick
 def test_an_online_step_is_eqs_6_and_7():
     u, biases, start = normal(1, 3), 50 * normal(1, 4), random_params()
     moved = fit(
@@ -112,6 +115,7 @@ def test_an_online_step_is_eqs_6_and_7():
     assert relative_error(flat(moved.params) - flat(start), -0.01 * flat(gradient)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -127,6 +131,7 @@ def test_absent_couplings_stay_exactly_zero(optimizer):
     np.testing.assert_array_equal(flat(params) != 0, flat(mask))
 
 
+@pytest.mark.slow
 def test_linear_units_keep_a_floor_however_training_pulls():
     linear = tj.Physics(j4=0.0)
     objective = Pathwise(lambda run, _: -jnp.mean(run.final**2), linear, CLOCK)
@@ -146,6 +151,7 @@ def test_balanced_passes_hold_each_class_equally_and_miss_no_row():
     assert plain[0].tolist() != plain[1].tolist()
 
 
+@pytest.mark.slow
 def test_one_key_gives_one_result_and_a_second_run_compiles_nothing(compilations):
     run = partial(
         fit,

@@ -102,6 +102,7 @@ def cosine(a, b):
 ROUGHER = pytest.mark.xfail(strict=True, reason="for bonds the rule is exact only at rest: 0.82")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [0, pytest.param(1, marks=ROUGHER), 2])
 def test_on_a_short_clock_each_array_points_along_its_gradient(on_a_short_clock, part):
     assert cosine(*(each[part] for each in on_a_short_clock)) > 0.9
@@ -137,6 +138,7 @@ def test_at_rest_and_for_a_small_push_the_estimate_is_the_gradient(x64):
     assert relative_error(large, exact) > 0.05
 
 
+@pytest.mark.slow
 def test_in_thermal_equilibrium_the_estimate_is_the_covariance_formula(x64):
     """For a loss L that is linear in the outputs, ∂⟨L⟩/∂θ = −Cov(L, ∂V/∂θ)/kT."""
     params, inputs, along = random_params(1, 3, scale=1.5), jnp.ones((2000, 1)), np.array([3, -4])
@@ -159,6 +161,7 @@ def test_in_thermal_equilibrium_the_estimate_is_the_covariance_formula(x64):
     assert not agrees(found, 1.3 * exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rig", "volts"),
     [({}, 1.0), ({"force": 4e-12, "length": 1e-9}, 1e-3), ({"stream": True}, 1.0)],
@@ -200,6 +203,7 @@ def test_regression():
     assert np.mean((read - targets) ** 2) < 0.15 * targets.var()  # a line leaves all of it
 
 
+@pytest.mark.slow
 def test_bonds_learn_and_what_cannot_be_tuned_is_untouched():
     wiring = tj.topology.layered(2, [16, 2], sparse=True)
     start = tj.topology.zeros(wiring)._replace(biases=jnp.linspace(-3, 3, 18))
@@ -230,6 +234,7 @@ def test_the_local_rule_learns_and_looks_only_at_a_bonds_own_ends():
         assert np.array_equal(*others) == local
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("only_outputs", [False, True])
 def test_a_flawed_chip_is_repaired(only_outputs, mnist):
     best, rows = tj.load("mnist-best"), slice(7000)
@@ -249,6 +254,7 @@ def test_a_flawed_chip_is_repaired(only_outputs, mnist):
     assert after > 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("params", [random_params(3, 26), sparse_params()], ids=["dense", "bonds"])
 @pytest.mark.parametrize("start", ["zero", "stream"])
 def test_a_push_on_the_bench_is_a_change_of_the_programmed_biases(params, start):

@@ -36,6 +36,7 @@ def overlaps(share):
 EVENED = pytest.mark.xfail(strict=True, reason="one potential for all times draws 70:30 as 57:43")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.5, pytest.param(0.7, marks=EVENED)])
 def test_two_peaks_are_generated_in_proportion(share):
     overlap = overlaps(share)
@@ -50,6 +51,7 @@ def test_a_larger_peak_is_at_least_generated_more_often():
     assert not agrees(larger, 0.5)
 
 
+@pytest.mark.slow
 def test_generate_passes_its_options_on_to_simulate():
     objective, params = training.ReversedAction(clock=tj.Clock(0.1, 0.01)), tj.Params.zeros(1, 2)
     run = objective.generate(KEY, params, 3, clock=tj.Clock(0.2, 0.01), save="path")

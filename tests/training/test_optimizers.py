@@ -47,6 +47,7 @@ def test_a_schedule_free_optimiser_returns_the_parameters_to_evaluate():
     assert relative_error(found, point) > 0.01
 
 
+@pytest.mark.quick
 def test_masked_couplings_take_no_part_in_the_orthogonalised_step():
     optimizer, mask = training.coupling_optimizer(0.1, DATA[0]), tj.topology.layered(3, (2, 2))
     params, gradient = random_params(), random_params(seed=2)
@@ -57,6 +58,7 @@ def test_masked_couplings_take_no_part_in_the_orthogonalised_step():
     assert relative_error(noisy, quiet) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("varied", [False, True])
 def test_deferred_online_sgd_equals_the_plain_loop(x64, varied):
     physics = tj.Physics(kT=0.7, mobility=[1.0, 0.5, 2.0, 1.0]) if varied else tj.Physics()
@@ -109,6 +111,7 @@ def test_a_checkpoint_of_other_rows_labels_or_mask_is_refused(tmp_path):
             run(optimizer, checkpoint=path, **change)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_frozen_checkpoint_resumes(tmp_path, version):
     path = shutil.copy(ROOT / "tests" / "frozen" / f"checkpoint-{version}.npz", tmp_path)
