@@ -101,14 +101,15 @@ def test_bonds_give_the_draws_of_their_matrix_in_float64(x64):
     assert relative_error(a, b) < 1e-6
 
 
-def test_a_glass_warns_even_when_compiled():
+def test_a_glass_warns_or_has_doubts_when_compiled():
     rng = np.random.default_rng(0)
     glass = units(np.zeros(40), jnp.asarray(3 * rng.normal(size=(40, 40)), jnp.float32))
     options = {"physics": tj.Physics(j2=-4.0), "sweeps": 64}
     with pytest.warns(UserWarning, match="cannot tell"):
         assert not sample(KEY, glass, [], 2, **options).converged
-    with pytest.warns(UserWarning, match="cannot tell"):
-        jax.jit(lambda key: sample(key, glass, [], 2, **options).states)(KEY).block_until_ready()
+    compiled = jax.jit(lambda key: sample(key, glass, [], 2, **options))(KEY)
+    assert not compiled.converged
+    assert compiled.doubts == tj.Doubt.NOT_IN_EQUILIBRIUM
 
 
 @pytest.mark.timeout(SOON)
