@@ -1,0 +1,95 @@
+"""How a unit moves to keep its quantile within its own well, when the parameters change.
+
+This is implicit reparameterisation (Figurnov, Mohamed and Mnih, arXiv:1805.08498), on a table.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from thermojax.physics.engine.thermal import tables
+from thermojax.physics.engine.thermal.tangents import change_of
+from thermojax.physics.model import Physics
+from thermojax.physics.model.potential import onsite_energy
+from thermojax.plumbing.arithmetic import divide
+
+_DEEP = 5  # how noisy, in variances, a quantile's crossing of a barrier may be: about 5 kT's worth
+_TAIL = 1e-10  # the squared probability beyond a cell, below which it is a tail and not a barrier
+_MISPLACED = 2e-3  # the probability that a table may have in the wrong cells
+_SPARSEST = 1e-7  # the least density, per width of the table, that a flow is divided by
+_NOTHING = 1e-30  # keeps an empty cell from being divided by
+
+
+class InWell(NamedTuple):
+    """For each unit. Of the first two, only the derivatives mean anything.
+
+    Attributes:
+        position: Where it is.
+        free_energy: Its well's, in kT.
+        deep: Whether it has wells that its quantile does not cross between.
+    """
+
+    position: Array
+    free_energy: Array
+    deep: Array
+
+
+def in_own_well(physics: Physics, field: Array, x: Array) -> InWell:
+    """For one state of warm units, each alone in its `field`."""
+    fixed = stop_gradient((physics, field))
+    table = stop_gradient(tables.tabulated(*fixed))
+    edges = table.edges
+    span = edges[-1:] - edges[:1]
+    middles = (edges[:-1] + edges[1:]) / 2
+    sizes, reduced = jnp.diff(edges, axis=0) / span, (middles - edges[:1]) / span
+    # A potential may close over what is varied, so its results are stopped as well.
+    height = stop_gradient(tables.heights(*fixed, middles))
+    density = jnp.exp(-height) / jnp.sum(sizes * jnp.exp(-height), axis=0, keepdims=True)
+    mass = density * sizes
+
+    # Where a quantile would have to hurry across a barrier, the table is cut into its wells.
+    both_sides = (table.below[:-1] * (1 - table.below[1:])) ** 2
+    resistance = jnp.where(both_sides > _TAIL, sizes * both_sides / (density + _NOTHING), 0)
+    variance = jnp.sum(mass * reduced**2, axis=0) - jnp.sum(mass * reduced, axis=0) ** 2
+    deep = resistance.sum(axis=0) > _DEEP * variance
+    tops = (height > jnp.roll(height, 1, 0)) & (height >= jnp.roll(height, -1, 0))
+    cuts = deep[None] & (tops | (resistance == resistance.max(axis=0, keepdims=True)))
+    own_well = jnp.sum(cuts & (edges[:-1] <= x[None]), axis=0, keepdims=True)
+    mass = jnp.where(jnp.cumsum(cuts, axis=0) == own_well, mass, 0)
+
+    # The change in each cell's V/kT, with V measured from its lowest point.
+    safe = jnp.where(mass > 0, middles, x[None])
+    kT = tables.temperature(physics, safe)
+    warming = change_of(jnp.log(kT))
+    energy = change_of(onsite_energy(physics, safe) + safe * field[None]) / stop_gradient(kT)
+    energy -= jnp.where(mass > 0, height, 0) * warming
+    mean = jnp.sum(mass * energy, axis=0) / jnp.maximum(mass.sum(axis=0), _NOTHING)
+    lowest = stop_gradient(tables.energies(*fixed, middles).min(axis=0, keepdims=True) / kT)
+
+    # The probability that must flow past x, over the density there.
+    under = ((x[None] - edges[:-1]) / span / jnp.maximum(sizes, _NOTHING)).clip(0, 1)
+    flow = jnp.sum(mass * under * (energy - mean[None]), axis=0)
+    here = jax.vmap(jnp.interp, (0, 1, 1))((x - edges[0]) / span[0], reduced, density)
+    position = span[0] * flow / jnp.maximum(here, _SPARSEST)
+    found = InWell(position, mean - (lowest * warming)[0], deep)
+    if physics.potential is None:
+        return found
+
+    # A unit with more wells than a table can show stays put, and all its energy is its "well's".
+    own = divide(onsite_energy(physics, x[None]) + (x * field)[None], kT)[0]
+    staying = InWell(jnp.zeros_like(x), own, jnp.ones_like(deep))
+    resolved = _is_resolved(*fixed, table)
+    return InWell(*(jnp.where(resolved, *pair) for pair in zip(found, staying, strict=True)))
+
+
+def _is_resolved(physics: Physics, field: Array, table: tables.Table) -> Array:
+    """For each unit, whether the cells' probabilities are the same when each is cut in two."""
+    starts, sizes = table.edges[:-1], jnp.diff(table.edges, axis=0)
+    halves = jnp.vstack([starts + sizes / 4, starts + 3 * sizes / 4])
+    weights = jnp.exp(-stop_gradient(tables.heights(physics, field, halves)))
+    mass = sizes / sizes.max(axis=0, keepdims=True) * sum(jnp.split(weights, 2))
+    misplaced = jnp.abs(mass / mass.sum(axis=0, keepdims=True) - jnp.diff(table.below, axis=0))
+    return misplaced.sum(axis=0) / 2 < _MISPLACED
