@@ -220,3 +220,66 @@ def test_bad_arguments(options, message):
     usual = {"params": pair(0.5), "inputs": [], "count": 5, "physics": tj.Physics(j4=0.0)}
     with pytest.raises(ValueError, match=message):
         sample(KEY, **usual | options)
+
+
+@pytest.mark.parametrize("count", [3, 4, 20, 74, 500])
+def test_a_ring_of_springs_needs_a_tether_however_weak(count):
+    pairs = [[i, (i + 1) % count] for i in range(count)]
+    ring = units(np.zeros(count), tj.Bonds(pairs, -np.ones(count)))
+    centres = jax.jit(lambda j2: sample(KEY, ring, [], 500, physics=tj.Physics(j2, 0.0))[0].mean(1))
+    assert np.isnan(centres(1.0)).all()
+    tether = 2.0**-16
+    assert agrees(count * tether * centres(1 + tether) ** 2, 0.5)
+    assert not agrees(count * tether * centres(1 + tether) ** 2, 0.8)
+
+
+def rotors(params, x, inputs):
+    return x @ x / 2 - params["pull"] * jnp.cos(x[0] - x[2]) + (inputs.sum() - x[1]) * x[2] / 2
+
+
+ROTORS = tj.Physics(energy=rotors, units=3, kT=np.array([0.8, 0.8, 0.8]))
+
+
+@pytest.mark.slow
+def test_a_general_energy_with_a_held_unit_and_inputs_that_differ(compilations):
+    def drawn(key):
+        inputs = jnp.tile(jnp.array([[0.0], [3.0]]), (COUNT // 2, 1))
+        params = {"pull": 2.0, "name": "rotors", "key": KEY}
+        return sample(key, params, inputs, COUNT, physics=ROTORS, held={1: 1.0})
+
+    def exact(push):
+        grid = jnp.stack(jnp.meshgrid(*[jnp.linspace(-6, 6, 301)] * 2), -1).reshape(-1, 2)
+        states = jnp.insert(grid, 1, 1.0, axis=1)
+        energy = tj.energy({"pull": 2.0}, states, [push], physics=ROTORS)
+        return jax.nn.softmax(-energy / 0.8) @ features(grid)
+
+    x, converged, energy = drawn(KEY)
+    compilations.clear()
+    drawn(jax.random.key(1))
+    assert not compilations
+    assert converged
+    assert np.all(x[:, 1] == 1)
+    np.testing.assert_allclose(0.8 * energy[0], rotors({"pull": 2.0}, x[0], x[0, :0]), atol=1e-4)
+    assert agrees(features(x[::2, ::2]), exact(0.0))
+    assert agrees(features(x[1::2, ::2]), exact(3.0))
+    assert not agrees(features(x[1::2, ::2]), exact(0.0))
+
+
+def test_every_unit_of_a_general_energy_can_be_held():
+    def drawn(position):
+        held = {0: position, 1: jnp.array([1.0, 3.0]), -1: 0.0}
+        return sample(KEY, {"pull": 2.0}, [], 2, physics=ROTORS, held=held)
+
+    found = jax.jit(drawn)(0.0)
+    assert found.converged
+    assert found.states.tolist() == [[0, 1, 0], [0, 3, 0]]
+    np.testing.assert_allclose(found.energy, np.array([-1.5, 2.5]) / 0.8, 1e-6)
+    slope = jax.jit(jax.grad(lambda h: drawn(h).mean(lambda x: x[0] * x[1])))(0.5)
+    assert slope == pytest.approx(2)
+
+
+def test_a_force_and_a_unit_held_twice_are_refused():
+    with pytest.raises(ValueError, match=r"Physics\(force=...\)"):
+        sample(KEY, pair(0.5), [], 5, physics=tj.Physics(force=lambda params, x, inputs: x[::-1]))
+    with pytest.raises(ValueError, match="unit 1 is held twice"):
+        sample(KEY, pair(0.5), [], 5, held={1: 0.0, -1: 1.0})

@@ -56,3 +56,27 @@ def test_bad_arguments():
         training.Likelihood(tj.Physics(kT=0.0))
     with pytest.raises(ValueError, match="1 to 2 visible units"):
         training.Likelihood()(KEY, units([0, 0]), jnp.zeros((5, 3)))
+    with pytest.raises(ValueError, match=r"Physics\(force=...\)"):
+        training.Likelihood(tj.Physics(force=lambda params, x, inputs: x[::-1]))
+
+
+@pytest.mark.slow
+def test_the_gradient_for_a_general_energy_with_a_hidden_unit():
+    def beads(params, x, inputs):  # the visible bead has the variance kT (1 + 1 / spring)
+        return x[0] ** 2 / 2 + params["spring"] * (x[1] - x[0]) ** params["power"] / 2
+
+    objective = training.Likelihood(tj.Physics(energy=beads, units=2, kT=0.5))
+    seen = jnp.full((200, 1), 2.0)
+    gradient = jax.jit(lambda key: objective(key, {"spring": 1.0, "power": 2}, seen)[1])
+    found = [gradient(key) for key in jax.random.split(KEY, 20)]
+    assert found[0]["power"] is None
+    assert agrees([each["spring"] for each in found], 0.75)
+    assert not agrees([each["spring"] for each in found], 0.6)
+
+
+@pytest.mark.slow
+def test_fit_warns_if_the_sampler_does_not_converge():
+    glass = units(np.zeros(6), jnp.asarray(30 * np.random.default_rng(0).normal(size=(6, 6))))
+    hasty = training.Likelihood(PHYSICS, sweeps=1)
+    with pytest.warns(UserWarning, match="cannot tell"):
+        training.fit(KEY, glass, hasty, optax.sgd(1e-3), np.ones((4, 1)), steps=1, batch_size=4)

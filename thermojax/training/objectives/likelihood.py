@@ -10,11 +10,17 @@ from jax import Array
 from jaxtyping import PyTree
 
 from thermojax.equilibrium.sampling import sample
-from thermojax.physics.model import Params, Physics
+from thermojax.physics.engine.thermal.tangents import warned
+from thermojax.physics.model import Physics
 from thermojax.physics.model.landscape import energy
-from thermojax.physics.model.potential import input_count
+from thermojax.physics.model.potential import input_count, unit_count
 from thermojax.plumbing.shapes import Key
-from thermojax.plumbing.trees import is_concrete
+from thermojax.plumbing.trees import is_concrete, is_float
+
+_UNSURE = (
+    "cannot tell that the thermal draws are in equilibrium, so the likelihood's gradient may be "
+    "biased: give `Likelihood` more `sweeps`"
+)
 
 
 @dataclass(frozen=True)
@@ -27,10 +33,11 @@ class Likelihood:
         (⟨∂V/∂θ⟩ with the visible units held at the data − ⟨∂V/∂θ⟩ with all free) / kT.
 
     The likelihood itself cannot be had, so the reported loss is the same difference of V/kT. It
-    goes to zero, from either side, if the units can match the data.
+    goes to zero, from either side, if the units can match the data. If the sampler cannot tell
+    that it has converged, there is a warning. Inside `fit`, that needs a CPU.
 
     Attributes:
-        physics: The units and their one bath.
+        physics: The network's units or any `energy`, and their one bath.
         sweeps: As in `equilibrium.sample`.
     """
 
@@ -40,23 +47,34 @@ class Likelihood:
     def __post_init__(self) -> None:
         if is_concrete(self.physics) and not np.all(np.asarray(self.physics.noise_kT) > 0):
             raise ValueError("a likelihood needs a bath with kT > 0")
+        if self.physics.force is not None:
+            raise ValueError("a likelihood needs an equilibrium, so cannot take Physics(force=...)")
 
-    def __call__(self, key: Key, params: Params, batch: PyTree) -> tuple[Array, Params]:
-        paired = isinstance(batch, tuple | list)
-        inputs, seen = batch if paired else (jnp.zeros(input_count(params)), batch)
-        if seen.ndim != 2 or not 1 <= seen.shape[1] <= len(params.biases):
+    def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Array, PyTree]:
+        """The loss and its gradient, which is None for a leaf that is no float."""
+        width = input_count(params) if self.physics.energy is None else 0
+        inputs, seen = batch if isinstance(batch, tuple | list) else (jnp.zeros(width), batch)
+        units = unit_count(params, self.physics)
+        if seen.ndim != 2 or not 1 <= seen.shape[1] <= units:
             raise ValueError(
-                f"the data must be (rows, visible), with 1 to {len(params.biases)} visible units: "
+                f"the data must be (rows, visible), with 1 to {units} visible units: "
                 f"a batch is {seen.shape}"
             )
         draw = partial(sample, params=params, inputs=inputs, count=len(seen))
         draw = partial(draw, physics=self.physics, sweeps=self.sweeps)
         (first, second), visible = jax.random.split(key), range(-seen.shape[1], 0)
-        held = draw(first, held=dict(zip(visible, seen.T, strict=True))).states
-        free = draw(second).states
+        held = draw(first, held=dict(zip(visible, seen.T, strict=True)))
+        free = draw(second)
+        leaves, structure = jax.tree.flatten(params)
 
-        def contrast(params: Params) -> Array:
-            up, down = (energy(params, x, inputs, physics=self.physics) for x in (held, free))
-            return jnp.mean(up - down) / jnp.mean(self.physics.noise_kT)
+        def contrast(floats: list[Array | None]) -> Array:
+            merged = [old if new is None else new for old, new in zip(leaves, floats, strict=True)]
+            model = partial(energy, jax.tree.unflatten(structure, merged), physics=self.physics)
+            difference = model(held.states, inputs) - model(free.states, inputs)
+            return jnp.mean(difference) / jnp.mean(self.physics.noise_kT)
 
-        return jax.value_and_grad(contrast)(params)
+        floats = [leaf if is_float(leaf) else None for leaf in leaves]
+        loss, slopes = jax.value_and_grad(contrast)(floats)
+        found = loss, jax.tree.unflatten(structure, slopes)
+        unsure = ~(held.converged & free.converged)
+        return found if is_concrete(unsure) else warned(_UNSURE, unsure, found)  # or `sample` did
