@@ -198,8 +198,8 @@ def _draw(
     if may_be_cold and is_traced and system.free.units:
         still += minimum_shift.shift(system.free, still)
     shift = tangents.change_of(system.joined(still)) if may_be_cold or fixed.any() else None
-    score = tangents.change_of(score) if may_be_cold or differ else None
-    return Samples(system.joined(x), converged, energy, score=score, shift=shift), failure
+    own_score = tangents.change_of(score) if may_be_cold or differ else None
+    return Samples(system.joined(x), converged, energy, score=own_score, shift=shift), failure
 
 
 def _may_be_cold(physics: Physics) -> bool:
