@@ -12,7 +12,7 @@ from thermojax.physics.engine.integrators import for_long_steps
 from thermojax.physics.engine.plan import Plan
 from thermojax.physics.engine.results import Run
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.model.potential import Params, Physics, require_network
 from thermojax.physics.model.rescaling import natural_scale
 from thermojax.physics.running.simulate import simulate_by
 from thermojax.plumbing.shapes import Key
@@ -27,6 +27,9 @@ class _Fixed:
     """No pytree, because flax refuses arrays in a static attribute."""
 
     physics: Physics
+
+    def __post_init__(self) -> None:
+        require_network(self.physics, "a ThermodynamicLayer")
 
 
 class ThermodynamicLayer(nnx.Module):

@@ -28,7 +28,7 @@ from thermojax.computer import Computer
 from thermojax.data.dataset import Dataset, Schema, is_frame
 from thermojax.metrics import with_probabilities
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.model.potential import Params, Physics, require_network
 from thermojax.physics.running.simulate import simulate
 from thermojax.plumbing.shapes import Inputs, Key
 
@@ -86,6 +86,7 @@ class _Estimator(BaseEstimator):
     def _train(self, rows: Dataset, weights: np.ndarray) -> Computer:
         repeats, rows = np.ptp(weights) > 0, _resampled(rows, weights)
         physics, clock = self.physics or Physics(), self.clock or Clock()
+        require_network(physics, type(self).__name__)
         start = recipes.untrained(rows, self.hidden, physics=physics, clock=clock)
         recipe = recipes.default_recipe(rows, heat_budget=self.heat_budget, start=start)
         recipe = replace(recipe, epochs=self.epochs or min(recipe.epochs, 500))

@@ -17,6 +17,7 @@ from thermojax.physics.engine.plan import Plan
 from thermojax.physics.engine.results import Run, as_run
 from thermojax.physics.model import Clock, Params, Physics
 from thermojax.physics.model.network import cycle_work
+from thermojax.physics.model.potential import require_network
 from thermojax.physics.running.listen import listen
 from thermojax.physics.running.simulate import simulate, simulate_by, with_readout_noise
 from thermojax.physics.running.stream import SWITCH, Fade, Ring, stream, stream_by
@@ -65,6 +66,7 @@ class Start:
 
     def cycle(self, key: Key, params: Params, inputs: Array, **options: Any) -> tuple[Any, Array]:
         """The run, and each answer's work."""
+        require_network(options.get("physics", Physics()), "the work of switching a computer on")
         at_zero = self.name == "zero" and "x0" not in options
         run = self.run(key, params, inputs, **options if at_zero else options | {"save": [0.0]})
         first = 0 * run.final if at_zero else run.path[:, 0]
@@ -74,7 +76,7 @@ class Start:
         """The mean heat of a sample of rows."""
         return self.run(key, params, inputs, **options).heat.mean()
 
-    def rehearse(self, plan: Plan, key: Key, params: Params, inputs: Any, physics: Physics) -> Run:
+    def rehearse(self, plan: Plan, key: Key, params: PyTree, inputs: Any, physics: Physics) -> Run:
         """The run of one training batch."""
         return simulate_by(plan, key, params, inputs, physics)
 
@@ -94,6 +96,7 @@ class Uncoupled(Start):
     )
 
     def x0(self, key: Key, params: Params, inputs: Any, physics: Physics, dt: float) -> Any:
+        require_network(physics, "the start uncoupled")
         bare, idle = jax.tree.map(jnp.zeros_like, (params, jnp.asarray(inputs)))
         options: PyTree = {"clock": Clock(dt, dt), "x0": "thermal", "save": [0.0]}
         run = simulate(jax.random.fold_in(key, 3), bare, idle, physics=physics, **options)
@@ -157,7 +160,7 @@ class NeverReset(Start):
     def audit(self, key: Key, params: Params, inputs: Array, **options: Any) -> Array:
         return super().audit(key, params, inputs, lanes=max(len(inputs) // 16, 1), **options)
 
-    def rehearse(self, plan: Plan, key: Key, params: Params, inputs: Any, physics: Physics) -> Run:
+    def rehearse(self, plan: Plan, key: Key, params: PyTree, inputs: Any, physics: Physics) -> Run:
         ring = Ring(self.fade, max(len(inputs) // _TRAINING_LANE, 1), 1, doubt=False)
         run = stream_by(plan, ring, key, params, inputs, physics)
         return as_run(run)

@@ -7,7 +7,7 @@ import jax
 from jaxtyping import PyTree
 
 from thermojax.hardware.device import Chip, Imperfections, fabricate
-from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.model.potential import Params, Physics, require_network
 from thermojax.plumbing.shapes import Key, Scalar
 from thermojax.training.fitting.interfaces import RunsOnChips
 
@@ -41,6 +41,7 @@ class DeviceAware:
         return objective.loss_and_heat(key, chip.program(params), batch)
 
     def _on_a_chip(self, key: Key, params: Params) -> tuple[Chip, PyTree, Key]:
+        require_network(self.physics, "DeviceAware")
         making, timing, running = jax.random.split(key, 3)
         chip = fabricate(making, self.imperfections, params, self.physics)
         physics, blur = chip.jittered(timing), self.imperfections.readout_noise

@@ -14,7 +14,7 @@ from thermojax.computer import Computer, check_computer
 from thermojax.hardware.device import Chip
 from thermojax.physics.model import Clock, Params
 from thermojax.physics.model.couplings import with_inputs_to_last
-from thermojax.physics.model.potential import mean_kT
+from thermojax.physics.model.potential import mean_kT, require_network
 from thermojax.plumbing.shapes import Key
 from thermojax.starts import STARTS, Start
 
@@ -37,6 +37,7 @@ class Bench:
         self, key: Key, chip: Chip, design: Computer, integrator: str | None = None
     ) -> None:
         check_computer(design)
+        require_network(chip.physics, "a Bench")
         design.start.require(*STARTS, by="a bench, whose inputs hold still,")
         self.runs, self.work = 0, 0.0
         self._key, self._chip, self._design, self._integrator = key, chip, design, integrator

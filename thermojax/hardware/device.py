@@ -15,7 +15,7 @@ from thermojax.physics.engine.results import Books, Driven, Run
 from thermojax.physics.engine.stability import check_bounded
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import at_ends, each_bond_once, values, with_values
-from thermojax.physics.model.potential import Params, Physics, input_count
+from thermojax.physics.model.potential import Params, Physics, input_count, require_network
 from thermojax.physics.model.rescaling import run_faster
 from thermojax.physics.running import diagnosis
 from thermojax.physics.running.simulate import check_runnable, simulate, with_readout_noise
@@ -94,6 +94,7 @@ class Chip(NamedTuple):
 
         Gradients pass straight through the rounding.
         """
+        require_network(self.physics, "a Chip")
         limits = self.imperfections.coupling_range or (None, None)
         wanted = params.input_couplings, each_bond_once(params.couplings)
         w, j = (
@@ -161,6 +162,7 @@ class Chip(NamedTuple):
 
     def jittered(self, key: Key) -> Physics:
         """The physics of one run: reading late is the same as every unit being faster."""
+        require_network(self.physics, "a Chip")
         return run_faster(self.physics, self._rate(key))
 
     def _rate(self, key: Key) -> PyTree:
@@ -176,6 +178,7 @@ def fabricate(
     >>> fabricate(jax.random.key(0), Imperfections(bits=3), params).program(params)[0].tolist()
     [[-3.0, 0.0, 2.0]]
     """
+    require_network(physics, "fabricate")
     flaws, units = imperfections, like.biases.shape
     if physics.potential and not (flaws.j2_scatter is None and flaws.j4_scatter is None):
         raise ValueError("a custom potential has no j2 or j4 to scatter")

@@ -14,7 +14,7 @@ from thermojax.data.signals import FrontEnd
 from thermojax.physics.model import topology as topologies
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import each_bond_once, is_sparse, listed
-from thermojax.physics.model.potential import Params, Physics, constants
+from thermojax.physics.model.potential import Params, Physics, constants, require_network
 from thermojax.physics.model.rescaling import natural_scale
 from thermojax.recipes.settings import ActionRecipe, Recipe, Stream, Wiring
 from thermojax.starts import Listening
@@ -34,6 +34,7 @@ def untrained(
 
     A `topology` sets the number of units in place of `hidden`, and a sparse one gives `Bonds`.
     """
+    require_network(physics, "recipes.untrained")
     check_dataset(dataset)
     schema, targets, readout = dataset.schema, dataset.answers, None
     if hidden < 0:

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics
+from thermojax.physics.model.potential import Params, Physics, require_network
 from thermojax.physics.running.simulate import simulate
 from thermojax.plumbing.trees import working_dtype
 
@@ -33,6 +33,7 @@ def guide_paths(
     >>> guide_paths(jnp.array([-150.0, 150.0]))[-1].round(1).tolist()  # doctest: +NUMBER
     [3.3, -3.3]
     """
+    require_network(physics, "guide_paths")
     units, dtype = np.shape(biases)[-1], working_dtype(biases)
     options: PyTree = {"clock": clock, "save": "path", "noise": "two-point"}
     cold = dataclasses.replace(physics, kT=0.0, injected_kT=None)

@@ -12,7 +12,7 @@ from jaxtyping import Float, PyTree
 
 from thermojax.physics.engine.results import Run
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics, input_count
+from thermojax.physics.model.potential import Params, Physics, input_count, require_network
 from thermojax.physics.running import protocols
 from thermojax.physics.running.drive import drive
 from thermojax.physics.running.simulate import simulate
@@ -51,6 +51,7 @@ class ReversedAction:
 
     def noising_paths(self, key: Key, forces: Batch) -> Float[Array, "batch times units"]:
         """Examples dissolving: `(B, K + 1, N)`."""
+        require_network(self.physics, "ReversedAction")
         holding, fading = jax.random.split(key)
         free = uncoupled(forces.shape[1], forces.dtype)
         held = simulate(holding, free, -forces, physics=self.physics, clock=self.clock).final
@@ -69,6 +70,7 @@ class ReversedAction:
         """
         resting, running = jax.random.split(key)
         options.setdefault("physics", self.physics)
+        require_network(options["physics"], "ReversedAction")
         options.setdefault("clock", self.clock)
         if "x0" not in options:
             free, rest = (

@@ -17,7 +17,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from thermojax.physics.engine.noise import counted_normal, threefry
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Physics
+from thermojax.physics.model.potential import Physics, require_network
 from thermojax.physics.running.simulate import simulate
 from thermojax.plumbing.shapes import Key
 from thermojax.training.objectives.guide import uncoupled
@@ -33,6 +33,7 @@ class Response(NamedTuple):
     @classmethod
     def measure(cls, key: Key, physics: Physics, clock: Clock) -> "Response":
         """For forces up to 2,200 either way."""
+        require_network(physics, "the response of one unit")
         forces = 4 * np.sinh(np.linspace(-7, 7, 129, dtype=np.float32))
         params, fields = uncoupled(len(forces), np.float32), -np.tile(forces, (4000, 1))
         x = simulate(key, params, fields, physics=physics, clock=clock).final
