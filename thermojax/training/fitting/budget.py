@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from thermojax.plumbing.shapes import Key, Number, Scalar
+from thermojax.training.trainable import value_and_grad
 
 AIM = 0.955  # of the budget, which leaves room for other rows' heat
 _GAIN = 6.0  # so that heat a tenth over its aim nearly doubles λ. More makes it swing
@@ -82,7 +83,7 @@ class Budgeted:
             loss, heat = self.objective.loss_and_heat(key, params, batch)
             return loss + dual.multiplier * heat / self.budget, (loss, heat)
 
-        gradient, (loss, heat) = jax.grad(lagrangian, has_aux=True)(params)
+        (_, (loss, heat)), gradient = value_and_grad(lagrangian, params, has_aux=True)
         return loss, gradient, heat
 
     def steer(self, key: Key, params: PyTree, dual: Dual, heat: Scalar, step: int | Array) -> Dual:

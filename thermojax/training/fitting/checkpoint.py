@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from thermojax import files
 from thermojax.physics.model.couplings import is_sparse, to_arrays
+from thermojax.physics.model.potential import FUNCTIONS
 
 FORMAT_VERSION = 3
 _TOLERANCE = 1e-5  # so that rounding on another machine does not make another run
@@ -59,7 +60,7 @@ class Checkpoint:
                 "step": state.step,
                 "history": [{k: repr(v) for k, v in row.items()} for row in state.history],
             }
-            leaves = map(_stored, jax.tree.leaves(state.trees))
+            leaves = map(stored, jax.tree.leaves(state.trees))
             files.write_npz(self._path, {str(i): leaf for i, leaf in enumerate(leaves)}, meta)
 
     def restore(self, fresh: State) -> State:
@@ -70,9 +71,9 @@ class Checkpoint:
         leaves, structure = jax.tree.flatten(fresh.trees)
         saved = [arrays.get(str(i)) for i in range(len(arrays))]
         if self._version == 2:  # its budget had a penalty, from which a multiplier takes over
-            saved += map(_stored, jax.tree.leaves(fresh.dual))
+            saved += map(stored, jax.tree.leaves(fresh.dual))
         differences = self._differences(meta)
-        if list(map(np.shape, saved)) != [_stored(leaf).shape for leaf in leaves]:  # type: ignore[arg-type]
+        if list(map(np.shape, saved)) != [stored(leaf).shape for leaf in leaves]:  # type: ignore[arg-type]
             differences.append("optimiser")
         if differences:
             raise ValueError(
@@ -90,8 +91,12 @@ class Checkpoint:
             theirs, mine = meta.get("moments", []), self._identity["moments"]
             same = len(theirs) == len(mine) and np.allclose(theirs, mine, _TOLERANCE, 0)
             return found + ["data or start"] * (not same)
-        for name, mine in self._identity["sketches"].items():
-            theirs = meta.get("sketches", {}).get(name)
+        saved, own = meta.get("sketches", {}), self._identity["sketches"]
+        found += [name for name in FUNCTIONS if name in saved and name not in own]
+        for name, mine in own.items():
+            theirs = saved.get(name)
+            if name == "potential" and theirs is None:  # the file may be from an earlier release
+                continue
             if np.shape(theirs) != np.shape(mine) or not all(
                 np.allclose(a, b, 0, _TOLERANCE * b[0]) for a, b in zip(theirs, mine, strict=True)
             ):
@@ -117,7 +122,8 @@ def _is_key(array: object) -> bool:
     return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _stored(leaf: PyTree) -> np.ndarray:
+def stored(leaf: PyTree) -> np.ndarray:
+    """As a plain NumPy array, even if it is a key."""
     array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
     return array if array.dtype.isbuiltin == 1 else array.view(f"V{array.itemsize}")
 
@@ -129,7 +135,7 @@ def _restored(array: np.ndarray, like: PyTree) -> np.ndarray | Array:
 
 
 def _rows(array: PyTree) -> np.ndarray:
-    array = np.atleast_1d(_stored(array) if _is_key(array) else array)
+    array = np.atleast_1d(stored(array) if _is_key(array) else array)
     return array.reshape(len(array), array.size // max(len(array), 1))
 
 

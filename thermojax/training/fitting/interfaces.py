@@ -17,7 +17,10 @@ class Objective(Protocol):
     """
 
     def __call__(self, key: Key, params: PyTree, batch: PyTree, /) -> tuple[Number, PyTree]:
-        """The batch's loss, and its gradient with the structure of `params`."""
+        """The batch's loss, and its gradient with the structure of `params`.
+
+        For a leaf that is no float, the gradient may be `None`, as in Equinox, or a `float0`.
+        """
 
 
 @runtime_checkable
@@ -32,7 +35,9 @@ class Transform(Protocol):
 class HasPhysics(Protocol):
     """An objective that says which units it runs.
 
-    If they are linear, `fit` keeps their potential bounded. A checkpoint remembers the physics.
+    If they are linear, `fit` keeps their potential bounded. A checkpoint remembers the physics,
+    with any energy or force.
+
     If the objective is a dataclass, `DeviceAware` can put each chip's physics in its place.
     """
 
@@ -56,3 +61,7 @@ class MayBeUntraceable(Protocol):
     @property
     def traceable(self) -> bool:
         """If False, `fit` calls it from Python at each step."""
+
+
+def is_traceable(objective: object) -> bool:
+    return not isinstance(objective, MayBeUntraceable) or objective.traceable

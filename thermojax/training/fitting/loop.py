@@ -17,21 +17,24 @@ from tqdm.auto import tqdm
 from thermojax.files import PathLike
 from thermojax.physics.engine.faults import DivergenceError
 from thermojax.physics.model.bounded import has_linear_units
-from thermojax.physics.model.potential import Params, constants
+from thermojax.physics.model.potential import Params, constants, is_network
 from thermojax.plumbing.shapes import Key, Number
-from thermojax.training.fitting import online, step
+from thermojax.plumbing.static import Static
+from thermojax.training.fitting import online, step, tracing
 from thermojax.training.fitting.batches import Order
 from thermojax.training.fitting.budget import Budgeted
 from thermojax.training.fitting.checkpoint import Checkpoint, State
-from thermojax.training.fitting.interfaces import HasPhysics, MayBeUntraceable, Objective, Transform
+from thermojax.training.fitting.interfaces import HasPhysics, Objective, Transform, is_traceable
 from thermojax.training.fitting.masks import full_mask
+from thermojax.training.fitting.probes import model_values
+from thermojax.training.trainable import every_physics, is_trainable, split, with_float_constants
 
 
 class Fit(NamedTuple):
     """What `fit` returns.
 
     Attributes:
-        params: The trained parameters.
+        params: The trained parameters, in a pytree like the one that was given.
         history: For each report, the `step` reached, the mean `loss` since the last report, and
             whatever `monitor` returned.
     """
@@ -63,7 +66,9 @@ def fit(
 
     Args:
         key: The source of the order of the examples and of all noise.
-        params: The starting point: `Params`, or any pytree.
+        params: The starting point: `Params`, or any pytree, such as an Equinox or flax module. Its
+            floats are trained. Its integers, keys and functions stay as they are, and the optimiser
+            has `None` for them, unless the objective gives a gradient for every leaf.
         objective: `(key, params, batch) -> (loss, gradient)`.
         optimizer: Any optax optimiser. Those that ask get the loss as `value`, and a `value_fn` of
             the same batch and noise. Of a lookahead or schedule-free one, the result and `monitor`
@@ -93,32 +98,33 @@ def fit(
     if not 0 <= average <= 1:
         raise ValueError(f"average is a fraction of the run, between 0 and 1, not {average}")
     every = report_every or max(1, min(math.ceil(steps / 25), 100_000 // batch_size))
-    params = jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(p)), params)
+    params, problem = _posed(key, params, objective, transform, data, mask, batch_size)
     trained, optimizer_state = step.begin(optimizer, params)
-    params = trained.slow if isinstance(trained, optax.LookaheadParams) else params
-    problem = _checked_problem(params, objective, transform, data, mask)
+    params = _slow(trained)
     order_key, key = jax.random.split(key)
     seed = np.asarray(jax.random.key_data(order_key)).tolist()
-    order = Order(
-        seed,
-        len(jax.tree.leaves(problem.data)[0]),
-        None if balance is None else np.asarray(balance),
-    )
+    row_count = len(jax.tree.leaves(problem.data)[0])
+    order = Order(seed, row_count, None if balance is None else np.asarray(balance))
 
     problem = problem._replace(data=jax.tree.map(_padded, problem.data))
 
     dual = objective.first_dual() if isinstance(objective, Budgeted) else None
+    revision = tracing.revision(key, params, dual, problem, batch_size)
+    problem = problem._replace(revision=Static(revision))
     state, store = State(trained, optimizer_state, params, 0, [], dual), None
     if checkpoint is not None:
         parts = {"start": params, "data": data, "mask": problem.mask}
         parts["balance"] = None if balance is None else np.unique(balance, return_inverse=True)[1]
         if isinstance(objective, HasPhysics) and objective.physics is not None:
             parts["physics"] = constants(objective.physics)
+        if problem.untrained is not None:
+            parts["untrained parameters"] = problem.untrained
+        first_rows = np.arange(batch_size) % row_count
+        parts |= model_values(key, objective, problem.whole(params), problem, first_rows)
         store = Checkpoint(checkpoint, [*seed, steps, batch_size, every, average], parts)
         state = store.restore(state)
 
-    in_python = isinstance(objective, MayBeUntraceable) and not objective.traceable
-    advance = step.advance_in_python if in_python else step.advance
+    advance = step.advance if is_traceable(objective) else step.advance_in_python
     update = step.Update(
         _as_pytree(optimizer.update), isinstance(optimizer, optax.GradientTransformationExtraArgs)
     )
@@ -136,8 +142,9 @@ def fit(
                 now = now._replace(optimizer_state=state.optimizer)
             losses = np.asarray(now.losses)[:count]
             params = step.to_evaluate(now.params, now.optimizer_state, problem.mask)
-            _check_finite(params, losses, state, problem.mask)
-            report = {"loss": losses.mean(dtype=np.float64), **(monitor(params) if monitor else {})}
+            _check_finite(params, losses, state, problem)
+            watched = monitor(problem.whole(params)) if monitor else {}
+            report = {"loss": losses.mean(dtype=np.float64), **watched}
             report |= now.dual.report() if now.dual else {}
             history = [*state.history, {"step": float(done + count)}]
             history[-1].update({name: float(value) for name, value in report.items()})
@@ -150,7 +157,7 @@ def fit(
                 store.save(state)
             bar.set_postfix({name: f"{value:.4g}" for name, value in report.items()}, refresh=False)
             bar.update(count)
-    return Fit(jax.tree.map(jnp.asarray, state.average), state.history)
+    return Fit(problem.whole(jax.tree.map(jnp.asarray, state.average)), state.history)
 
 
 def checked_data(data: PyTree) -> PyTree:
@@ -167,16 +174,40 @@ def checked_data(data: PyTree) -> PyTree:
     return data
 
 
-def _checked_problem(
-    params: PyTree, objective: PyTree, transform: Transform | None, data: PyTree, mask: PyTree
-) -> step.Problem:
-    """Check the arguments and turn them into pytrees of arrays."""
-    data = checked_data(data)
-    mask = jax.tree.map(lambda m: None if m.all() else jnp.asarray(m), full_mask(params, mask))
-    physics = objective.physics if isinstance(objective, HasPhysics) else None
-    linear = physics is not None and isinstance(params, Params) and has_linear_units(physics)
+def _posed(
+    key: Key,
+    params: PyTree,
+    objective: PyTree,
+    transform: Transform | None,
+    data: PyTree,
+    mask: PyTree,
+    batch_size: int,
+) -> tuple[PyTree, step.Problem]:
+    """The arrays to train, and the other arguments, checked and as pytrees of arrays."""
     transform = None if transform is None else _as_pytree(transform)
-    return step.Problem(_as_pytree(objective), transform, data, mask, physics if linear else None)
+    problem = step.Problem(_as_pytree(objective), transform, checked_data(data), None, None)
+    params = with_float_constants(params)
+    start = _slow(params)
+    physics = objective.physics if isinstance(objective, HasPhysics) else None
+    if physics is not None and isinstance(start, Params) and has_linear_units(physics):
+        problem = problem._replace(linear=physics)
+    mask = full_mask(start, mask, network=all(map(is_network, every_physics(physics, start))))
+
+    only_floats = all(map(is_trainable, jax.tree.leaves(start)))
+    if not (only_floats or tracing.differentiates_integers(key, start, problem, batch_size)):
+        params, untrained = split(params)[0], split(start)[1]
+        if not jax.tree.leaves(params):
+            raise ValueError("params holds no floats to train: write 1.0 rather than 1")
+        mask, problem = untrained.floats_of(mask), problem._replace(untrained=untrained)
+
+    params = jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(p)), params)
+    mask = jax.tree.map(lambda m: None if m.all() else jnp.asarray(m), mask)
+    return params, problem._replace(mask=mask)
+
+
+def _slow(params: PyTree) -> PyTree:
+    """Of a lookahead optimiser's two sets of parameters, the one that is evaluated."""
+    return params.slow if isinstance(params, optax.LookaheadParams) else params
 
 
 def _padded(rows: jax.Array) -> jax.Array:
@@ -190,7 +221,7 @@ def _as_pytree(function: PyTree) -> PyTree:
     return Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def _check_finite(params: PyTree, losses: np.ndarray, good: State, mask: PyTree) -> None:
+def _check_finite(params: PyTree, losses: np.ndarray, good: State, problem: step.Problem) -> None:
     finite = np.isfinite(losses)
     if finite.all() and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
         return
@@ -206,5 +237,5 @@ def _check_finite(params: PyTree, losses: np.ndarray, good: State, mask: PyTree)
         f"training diverged at step {good.step + lasted + 1}; {cause}. "
         f"The last good state, from step {good.step}, is kept"
     )
-    error.params = step.to_evaluate(good.params, good.optimizer, mask)
+    error.params = problem.whole(step.to_evaluate(good.params, good.optimizer, problem.mask))
     raise error

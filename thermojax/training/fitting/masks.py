@@ -8,12 +8,13 @@ from jaxtyping import PyTree
 
 from thermojax.physics.model.couplings import as_mask, each_bond_once, is_sparse
 from thermojax.physics.model.potential import Params
+from thermojax.training.trainable import is_trainable
 
 
-def full_mask(params: PyTree, mask: PyTree) -> PyTree:
+def full_mask(params: PyTree, mask: PyTree, *, network: bool = True) -> PyTree:
     """A boolean for every parameter, from a mask in which one may stand for a whole branch.
 
-    Couplings outside a matrix's upper triangle are never free.
+    In the paper's `network`, couplings outside a matrix's upper triangle are never free.
     """
 
     def expand(allowed: PyTree, array: Array) -> np.ndarray:
@@ -22,6 +23,8 @@ def full_mask(params: PyTree, mask: PyTree) -> PyTree:
         return np.full(np.shape(array), allowed, bool)
 
     def fill(allowed: PyTree, branch: PyTree) -> PyTree:
+        if allowed is None and any(map(is_trainable, jax.tree.leaves(branch))):
+            raise ValueError("a mask needs True or False for every float, but has None for some")
         if isinstance(allowed, Params) and isinstance(branch, Params):
             w, j = (as_mask(allowed[i], branch[i], len(branch.biases), bool(i)) for i in (0, 1))
             return Params(*map(fill, (w, j, allowed.biases), branch))
@@ -37,8 +40,9 @@ def full_mask(params: PyTree, mask: PyTree) -> PyTree:
     def is_whole(node: PyTree) -> bool:
         return isinstance(node, Params) or is_sparse(node)
 
-    whole = jax.tree.map(fill, True if mask is None else mask, params, is_leaf=is_whole)
-    return jax.tree.map(upper, whole, is_leaf=is_whole)
+    mask = True if mask is None else mask
+    whole = jax.tree.map(fill, mask, params, is_leaf=lambda node: node is None or is_whole(node))
+    return jax.tree.map(upper, whole, is_leaf=is_whole) if network else whole
 
 
 def where(mask: PyTree, new: PyTree, old: PyTree) -> PyTree:

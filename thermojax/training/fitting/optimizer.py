@@ -90,7 +90,17 @@ def coupling_optimizer(
         weight_decay,
     )
     update = _Update(numbers, image_shape and tuple(image_shape), blur)
-    return optax.GradientTransformationExtraArgs(_chain(*numbers, image_shape, blur).init, update)
+    chain = _chain(*numbers, image_shape, blur)
+
+    def init(params: PyTree) -> PyTree:
+        if not isinstance(params, Params):
+            raise TypeError(
+                f"coupling_optimizer is for a thermojax.Params, not a {type(params).__name__}: "
+                "use any other optax optimiser"
+            )
+        return chain.init(params)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 @jax.tree_util.register_dataclass

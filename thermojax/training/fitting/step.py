@@ -17,10 +17,12 @@ from thermojax.physics.model.bounded import keep_bounded
 from thermojax.physics.model.potential import Physics
 from thermojax.plumbing.parallel import constrain, leave_sharding_to_compiler
 from thermojax.plumbing.shapes import Key, Number, Scalar
+from thermojax.plumbing.static import Static
 from thermojax.plumbing.trees import STATIC
 from thermojax.training.fitting import masks
 from thermojax.training.fitting.budget import Budgeted, Dual
 from thermojax.training.fitting.interfaces import Objective, Transform
+from thermojax.training.trainable import Untrained
 
 Rows = Int[Array | np.ndarray, "steps batch"]
 
@@ -33,6 +35,16 @@ class Problem(NamedTuple):
     data: PyTree
     mask: PyTree
     linear: Physics | None  # set if the couplings could take the floor from the potential
+    untrained: Untrained | None = None  # set if the optimiser has only a part of the parameters
+    revision: Static | None = None  # of the user's functions, so that no stale program is reused
+
+    def whole(self, trained: PyTree) -> PyTree:
+        """The parameters as the user knows them."""
+        return trained if self.untrained is None else self.untrained.around(trained)
+
+    def trained(self, gradient: PyTree) -> PyTree:
+        """The part of a gradient that the optimiser takes."""
+        return gradient if self.untrained is None else self.untrained.floats_of(gradient)
 
 
 class Progress(NamedTuple):
@@ -85,6 +97,14 @@ def to_evaluate(params: PyTree, state: PyTree, mask: PyTree) -> PyTree:
     return masks.where(mask, optax.contrib.schedule_free_eval_params(found[0], params), params)
 
 
+def batch_at(
+    key: Key, rows: Int[Array | np.ndarray, " batch"], problem: Problem, mesh: Mesh | None
+) -> PyTree:
+    """These rows of the data, as the objective gets them."""
+    batch = constrain(jax.tree.map(lambda array: array[rows], problem.data), mesh, split=True)
+    return batch if problem.transform is None else problem.transform(key, batch)
+
+
 def _update(
     keys: Array,
     number: int | Array,
@@ -95,17 +115,15 @@ def _update(
     mesh: Mesh | None,
 ) -> tuple[PyTree, PyTree, Number, Dual | None]:
     params, state, dual, objective = now.params, now.optimizer_state, now.dual, problem.objective
-    batch = constrain(jax.tree.map(lambda array: array[rows], problem.data), mesh, split=True)
-    if problem.transform is not None:
-        batch = problem.transform(keys[0], batch)
+    batch = batch_at(keys[0], rows, problem, mesh)
     lookahead = isinstance(params, optax.LookaheadParams)
-    evaluate, moved = partial(_evaluate, keys[1], batch, problem, dual), partial(_moved, problem)
-    loss_at = jax.custom_jvp(lambda point: evaluate(point)[0])  # for line searches: same noise
-    loss_at.defjvp(lambda primals, tangents: _slope(*evaluate(primals[0])[:2], tangents[0]))
+    evaluated, moved = partial(evaluate, keys[1], batch, problem, dual), partial(_moved, problem)
+    loss_at = jax.custom_jvp(lambda point: evaluated(point)[0])  # for line searches: same noise
+    loss_at.defjvp(lambda primals, tangents: _slope(*evaluated(primals[0])[:2], tangents[0]))
     point = params.fast if lookahead else params
-    loss, gradient, heat = evaluate(point)
+    loss, gradient, heat = evaluated(point)
     if isinstance(objective, Budgeted):
-        dual = objective.steer(keys[1], point, dual, heat, number)
+        dual = objective.steer(keys[1], problem.whole(point), dual, heat, number)
     extras = {"value": loss, "grad": gradient, "free": problem.mask}
     updates, new_state = optimizer(
         gradient, state, params, value_fn=lambda point, free=None: loss_at(point), **extras
@@ -119,15 +137,17 @@ def _masked(mask: PyTree, changes: PyTree) -> PyTree:
     return masks.where(mask, changes, optax.tree.zeros_like(changes))
 
 
-def _evaluate(
+def evaluate(
     key: Key, batch: PyTree, problem: Problem, dual: PyTree, point: PyTree
 ) -> tuple[Number, PyTree, PyTree]:
     """The loss, the gradient, and the heat if it has a budget."""
-    if isinstance(problem.objective, Budgeted):
-        loss, gradient, heat = problem.objective.loss_and_gradient(key, point, batch, dual)
-        return loss, _masked(problem.mask, gradient), heat
-    value, gradient = problem.objective(key, point, batch)
-    return value, _masked(problem.mask, gradient), None
+    objective, params = problem.objective, problem.whole(point)
+    loss: Number
+    if isinstance(objective, Budgeted):
+        loss, gradient, heat = objective.loss_and_gradient(key, params, batch, dual)
+    else:
+        (loss, gradient), heat = objective(key, params, batch), None
+    return loss, _masked(problem.mask, problem.trained(gradient)), heat
 
 
 def _slope(loss: Number, gradient: PyTree, direction: PyTree) -> tuple[Number, Scalar]:

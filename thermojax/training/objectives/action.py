@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from thermojax.physics.model import potential
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import Symmetric, neighbour_field, symmetric
-from thermojax.physics.model.potential import Params, Physics, aligned
+from thermojax.physics.model.potential import Params, Physics, aligned, is_network, unit_count
 from thermojax.physics.running.action import (
     action,
     action_and_grad,
@@ -23,20 +23,38 @@ from thermojax.physics.running.action import (
 from thermojax.plumbing.shapes import Batch, Inputs, Key, Scalar
 from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.guide import PathTable, guide_paths, tabulate
+from thermojax.training.trainable import value_and_grad
 
 Coefficients = Float[Array, "batch rank units"]
 GRADIENTS = ("compressed", "analytic", "autodiff")
 
 
-def with_physics(learned: PyTree, fixed: Physics) -> tuple[Params, Physics]:
+def is_pair(learned: PyTree) -> bool:
+    """Whether it is `(params, Physics)`, and not an energy's parameters that happen to be two."""
+    if not (isinstance(learned, tuple | list) and len(learned) == 2):
+        return False
+    params, physics = learned
+    return isinstance(physics, Physics) and (
+        isinstance(params, Params) or physics.energy is not None
+    )
+
+
+def with_physics(learned: PyTree, fixed: Physics) -> tuple[PyTree, Physics]:
     """The parameters and the physics, whether `fit` is learning the first or both."""
-    if isinstance(learned, Params):
-        return learned, fixed
-    if not (isinstance(learned, tuple | list) and tuple(map(type, learned)) == (Params, Physics)):
+    if is_pair(learned):
+        for name in ("energy", "force"):
+            if getattr(fixed, name) is not None and getattr(learned[1], name) is None:
+                raise ValueError(
+                    f"the Physics in (params, Physics) replaces the objective's, whose {name} "
+                    f"would be ignored: give it the {name} too"
+                )
+        return learned[0], learned[1]
+    if fixed.energy is None and not isinstance(learned, Params):
         raise TypeError(
             f"params must be a thermojax.Params or (Params, Physics), not {type(learned).__name__}"
+            ": other pytrees are for Physics(energy=...)"
         )
-    return learned[0], learned[1]
+    return learned, fixed
 
 
 def _mean(total: Scalar, grads: Params, count: int) -> tuple[Scalar, Params]:
@@ -49,8 +67,9 @@ class ObservedAction:
     """The objective for batches `(inputs, paths)`: the mean action of observed paths.
 
     Its minimum is the maximum-likelihood fit of a device to recordings of it. The clock's `dt`
-    is the time between samples. It trains `Params`, or a pair `(Params, Physics)` to learn the
-    units as well; the loss then includes the constant that `action` leaves out.
+    is the time between samples. It trains `Params`, or any pytree for a `physics.energy`. Give a
+    pair `(params, Physics)` to learn the physics as well; the loss then includes the constant that
+    `action` leaves out.
     """
 
     physics: Physics = Physics()
@@ -62,10 +81,12 @@ class ObservedAction:
         def surprise(learned: PyTree) -> Scalar:
             params, physics = with_physics(learned, self.physics)
             actions = action(params, paths, inputs, physics=physics, clock=self.clock)
-            return actions.mean() + log_normaliser(physics, len(params.biases), self.clock)
+            if not is_pair(learned):
+                return actions.mean()
+            return actions.mean() + log_normaliser(physics, unit_count(params, physics), self.clock)
 
-        if not isinstance(params, Params):
-            return jax.value_and_grad(surprise)(params)
+        if not (isinstance(params, Params) and is_network(self.physics)):
+            return value_and_grad(surprise, params)
         actions, grads = action_and_grad(params, paths, inputs, self.physics, self.clock)
         return _mean(actions.sum(), grads, len(inputs))
 
@@ -101,6 +122,7 @@ class GuideAction:
             tolerance: The largest error that compression may make in the sums Σ_k x_i x_j that
                 the gradient is built from, relative to the largest. It sets the rank.
         """
+        potential.require_network(physics, "GuideAction")
         if gradient not in GRADIENTS:
             raise ValueError(f"unknown gradient {gradient!r}: choose from {', '.join(GRADIENTS)}")
         check_temperature(physics)
@@ -109,6 +131,7 @@ class GuideAction:
 
     def check(self, params: Params, inputs: Inputs, biases: Array) -> None:
         """Raise an error unless a batch fits the parameters."""
+        potential.require_network(self.physics, "GuideAction")
         potential.check_shapes(params, self.physics, inputs)
         if biases.shape[1:] != params.biases.shape:
             raise ValueError(f"{len(params.biases)} units cannot follow guides {biases.shape}")

@@ -13,12 +13,13 @@ from thermojax.physics.engine.integrators import Integrator, for_long_steps
 from thermojax.physics.engine.plan import Plan
 from thermojax.physics.engine.results import Run
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics, in_kT
+from thermojax.physics.model.potential import Physics, in_kT
 from thermojax.physics.running.simulate import with_readout_noise
 from thermojax.physics.running.stream import Fade, checked_fade
 from thermojax.plumbing.shapes import Inputs, Key, Number, Scalar
 from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.action import with_physics
+from thermojax.training.trainable import value_and_grad
 
 
 @jax.tree_util.register_dataclass
@@ -26,22 +27,24 @@ from thermojax.training.objectives.action import with_physics
 class Pathwise:
     """The objective for batches `(inputs, targets)`: a loss of one noisy run of each input.
 
-    It trains `Params`, or a pair `(Params, Physics)` to learn the units as well.
+    It trains `Params`, or any pytree for a `physics.energy`. Give a pair `(params, Physics)` to
+    learn the physics as well. The gradient has `None` for leaves that are not floats.
 
     Attributes:
         loss: `(run, targets) -> number`, any differentiable function of a batched `Run`.
-        physics: The units and the bath.
+        physics: The model and the bath.
         clock: May be much coarser than the clock that the computer is scored on.
         heat_weight: Adds this × the mean heat, in kT.
         heat_budget: Adds a steep penalty for a mean heat above this many kT.
         readout_noise: The deviation of Gaussian noise added to the final state.
         integrator: As in `simulate`. The default is stable on a coarse clock, and gives way to
-            the units' own default if they have inertia.
+            `simulate`'s own default if there is inertia, or a user's energy or force.
         noise: As in `simulate`.
         save: As in `simulate`, with times as a tuple: what `loss` finds in `run.path`.
         fade: If given, the batch runs as a `stream`, where the mean heat is the work on the units.
         design_kT: The kT that heat is counted in, so that a hot chip is not cheaper.
-        reset: Without a fade, where each run begins, as in `Computer`.
+        reset: Without a fade, where each run begins, as in `Computer`. A user's energy or force
+            begins at zero.
     """
 
     loss: Callable[[Run, PyTree], Array] = field(metadata=STATIC)
@@ -62,7 +65,7 @@ class Pathwise:
             object.__setattr__(self, "fade", checked_fade(self.fade))
 
     def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, PyTree]:
-        return jax.value_and_grad(self._value)(params, key, batch)
+        return value_and_grad(lambda learned: self._value(learned, key, batch), params)
 
     def on_chip(self, physics: Physics, readout_noise: Number | None) -> "Pathwise":
         """See `RunsOnChips`."""
@@ -74,7 +77,7 @@ class Pathwise:
     def start(self) -> starts.Start:
         return starts.of(self.reset, self.fade)
 
-    def run(self, key: Key, params: Params, inputs: Inputs, physics: Physics) -> Run:
+    def run(self, key: Key, params: PyTree, inputs: Inputs, physics: Physics) -> Run:
         """The run that the loss is taken of, before any read-out noise."""
         scheme = for_long_steps(physics) if self.integrator == "semi-implicit" else self.integrator
         # `fit` keeps a floor under the design. A flawed chip that lacks one still has a gradient.
