@@ -132,6 +132,13 @@ def test_a_computer_behind_a_convolution(example, mnist):
     assert float(re.search(r"([\d.]+)%", example("flax_layer.py", "--quick"))[1]) > 88
 
 
+@pytest.mark.slow
+def test_kuramoto_oscillators_read_digits(example, mnist, tmp_path):
+    coarse, fine = map(float, re.findall(r"([\d.]+)%", example("kuramoto.py", "--quick")))
+    assert min(coarse, fine) > 75  # by chance, 10. The standard error is under 2
+    assert (tmp_path / "runs" / "kuramoto" / "kuramoto.png").exists()
+
+
 def run_snippets(code):
     """Run each statement, and hold what a `print` prints to the comment after it."""
     scope, lines = {"__name__": "__main__"}, code.splitlines()
