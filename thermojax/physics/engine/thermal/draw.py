@@ -12,8 +12,17 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from thermojax.physics.engine import faults, noise
-from thermojax.physics.engine.thermal import gaussian, gradient, minimum, tables, tempering
+from thermojax.physics.engine.thermal import (
+    gaussian,
+    gradient,
+    hamiltonian,
+    ladders,
+    minimum,
+    tables,
+    tempering,
+)
 from thermojax.physics.model import Landscape, Physics
+from thermojax.physics.model.general import General
 from thermojax.physics.model.potential import converted, unchecked
 from thermojax.plumbing import parallel
 from thermojax.plumbing.shapes import Batch, Key, Seeds
@@ -42,13 +51,49 @@ def boltzmann(
 ) -> Draws:
     """A draw for each seed.
 
-    `landscape` has one field, or one for each seed. Then the `idle` field, which is no row's,
-    decides how long to search. `physics` is as the caller gave it, so may be visible under `jit`.
+    `landscape` has one of its `rows`, or one for each seed. Then the `idle` row, which is no
+    draw's, decides how long to search. `physics` is as the caller gave it, so may be visible under
+    `jit`.
     """
-    dtype, units = landscape.field.dtype, landscape.field.shape[-1]
-    still = converted(unchecked(physics, mobility=1.0, mass=None), dtype)
-    landscape = replace(landscape, physics=still, field=jnp.atleast_2d(landscape.field))
+    if physics.force is not None:
+        raise ValueError("Physics(force=...) is not conservative, so has no thermal equilibrium")
+    still = converted(unchecked(physics, mobility=1.0, mass=None), landscape.rows.dtype)
+    landscape = replace(landscape, physics=still).with_rows(jnp.atleast_2d(landscape.rows))
     seeds = jnp.concatenate(noise.words(seeds, -3, 1), axis=1)
+    method = _of_any_energy if isinstance(landscape, General) else _of_network
+    x, trusted, refusal = method(key, seeds, landscape, physics, idle, sweeps)
+    unconfined = faults.code(faults.Failure.NO_FLOOR, ~jnp.isfinite(x).all())
+    not_finite = faults.code(faults.Failure.NOT_FINITE, ~all_finite(lax.stop_gradient(landscape)))
+    failure = faults.worst(unconfined, refusal, not_finite)
+    return Draws(faults.blanked(failure > 0, x), trusted, failure)
+
+
+def _of_any_energy(
+    key: Key, seeds: Seeds, landscape: General, physics: Physics, idle: Array, sweeps: int | None
+) -> Draws:
+    """Any of its units may be coupled, so all must be in one bath."""
+    warm = _any(lambda kT: kT > 0, (physics.kT, physics.injected_kT))
+    if is_concrete(warm) and not warm:
+        raise ValueError(
+            "thermal draws from Physics(energy=...) need kT > 0: for a minimum, simulate at kT = 0"
+        )
+    most = np.int32(sweeps or np.clip(2**17 // landscape.units, 256, 4096))
+    refusal = faults.worst(
+        faults.code(faults.Failure.NO_EQUILIBRIUM, _baths_differ(landscape)),
+        faults.code(faults.Failure.BAD_CONSTANT, jnp.logical_not(warm)),
+    )
+    if is_concrete(refusal) and refusal:
+        nothing = jnp.zeros((len(seeds), landscape.units), landscape.rows.dtype)
+        return Draws(nothing, jnp.array(False), refusal)
+    fixed, idle = lax.stop_gradient((landscape, idle))
+    x, twin, trusted = hamiltonian.draw(key, seeds, fixed, idle, jnp.where(refusal > 0, 0, most))
+    return Draws(gradient.attached(gradient.general, landscape, x, twin), trusted, refusal)
+
+
+def _of_network(
+    key: Key, seeds: Seeds, landscape: Landscape, physics: Physics, idle: Array, sweeps: int | None
+) -> Draws:
+    units = landscape.units
     most = np.int32(sweeps or np.clip(2**15 // units, 128, 4096))
     coupled = units > 1 and _any(lambda j: j != 0, landscape.couplings)
     nonlinear = physics.potential is not None or units > _MOST_FACTORED
@@ -66,12 +111,12 @@ def boltzmann(
         return gradient.attached(gradient.nonlinear, landscape, x, twin), trusted
 
     x, trusted = _either(nonlinear, sought, partial(gaussian.draw, seeds, landscape))
-    flowing = (jnp.ptp(jnp.asarray(still.noise_kT)) > 0) & coupled
-    unconfined = faults.code(faults.Failure.NO_FLOOR, ~jnp.isfinite(x).all())
-    not_finite = faults.code(faults.Failure.NOT_FINITE, ~all_finite(fixed))
-    unequal = faults.code(faults.Failure.NO_EQUILIBRIUM, flowing)
-    failure = faults.worst(unconfined, unequal, not_finite)
-    return Draws(faults.blanked(failure > 0, x), trusted, failure)
+    flowing = _baths_differ(landscape) & coupled
+    return Draws(x, trusted, faults.code(faults.Failure.NO_EQUILIBRIUM, flowing))
+
+
+def _baths_differ(landscape: Landscape) -> Array:
+    return jnp.ptp(jnp.asarray(landscape.physics.noise_kT)) > 0
 
 
 def _any(test: Callable, tree: PyTree) -> PyTree:
@@ -92,10 +137,9 @@ def _either(which: PyTree, first: Callable[[], PyTree], second: Callable[[], PyT
 @jax.jit
 def _uncoupled(seeds: Seeds, landscape: Landscape) -> Twins:
     field = landscape.field
-    table = tables.for_rows(landscape.physics, field)
     shares = noise.uniform(jnp.stack(noise.words(seeds, 0, field.shape[1])), field.dtype)
-    x, twin = jax.vmap(partial(tables.quantiles, table))(shares)
-    return parallel.vary_like((x, twin, jnp.array(True)), ())
+    (x, twin), resolved = tables.drawn(landscape.physics, field, shares)
+    return parallel.vary_like((x, twin, resolved), ())
 
 
 @jax.jit
@@ -110,14 +154,14 @@ def _tempered(key: Key, seeds: Seeds, landscape: Landscape, idle: Array, most: A
     (rows, units), pilots = landscape.field.shape, landscape.field
     if rows > 1:  # the second set vouches for the row that is least like the first
         pilots = jnp.stack([idle, pilots[jnp.abs(pilots - idle[None]).max(axis=1).argmax()]])
-    own = noise.trajectory_seeds(jax.random.fold_in(key, 5), len(pilots) * tempering.PILOTS)
+    own = noise.trajectory_seeds(jax.random.fold_in(key, 5), len(pilots) * ladders.PILOTS)
 
     def chunk(seeds: Seeds, fields: Batch | None) -> PyTree:
         here = landscape if fields is None else replace(landscape, field=fields)
         x, twin, mixed = tempering.temper(seeds, here, own, pilots, most)
         return x, twin, jnp.broadcast_to(mixed, len(x))
 
-    limit = max(_NUMBERS_AT_ONCE // units, 8 * tempering.PILOTS)
+    limit = max(_NUMBERS_AT_ONCE // units, 8 * ladders.PILOTS)
     each = seeds, landscape.field if rows > 1 else None
     x, twin, mixed = parallel.map_chunks(chunk, each, limit, None)
     return parallel.vary_like((x, twin, mixed.all()), ())

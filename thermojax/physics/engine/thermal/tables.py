@@ -1,4 +1,8 @@
-"""Each unit's own Boltzmann distribution in a field, as a table of cells."""
+"""Each unit's own Boltzmann distribution in a field, as a table of cells.
+
+256 cells resolve the polynomial's one or two wells. A user's potential may have hundreds, or narrow
+ones, so its table is checked. Where that fails the unit is *rough*, and gets a finer table.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from thermojax.physics.model import Physics
@@ -17,7 +21,10 @@ from thermojax.plumbing.shapes import Batch
 
 Field = Float[Array, " units"]
 POWERS = np.r_[-(2.0 ** np.arange(30, -98, -1)), 0, 2.0 ** np.arange(-97, 31)]
-_EDGES, _PASSES = len(POWERS), 4
+FINER = 32  # how many times as many cells a rough unit's table has
+_PASSES = 4
+_MISPLACED = 2e-3  # the probability that may be in the wrong cells: about 1% of a well's variance
+_NEGLIGIBLE = 12  # in kT: how high all that lies beyond a table must be, for it to pass the check
 _DEPTH = 40  # in kT: a table covers all that lies less far above the lowest point
 _WARMER = 6  # the edges are spread as the unit would be at this multiple of its kT
 _interpolate = jax.vmap(jnp.interp, 1, 1)
@@ -53,12 +60,19 @@ def cumulated(weights: Batch) -> Float[Array, "edges units"]:
     return total / total[-1:]
 
 
-def tabulated(physics: Physics, field: Field) -> Table:
+def _powers(field: Field, finer: int) -> Array:
+    """`POWERS` for each unit, with each interval cut in `finer`."""
+    points = np.interp(np.arange((len(POWERS) - 1) * finer + 1) / finer, range(len(POWERS)), POWERS)
+    return jnp.tile(jnp.asarray(points, field.dtype)[:, None], field.size)
+
+
+def tabulated(physics: Physics, field: Field, finer: int = 1) -> Table:
     """The table of a unit that nothing confines is NaN."""
     # Begin with every power of two, so that no unit of length is assumed, and close in.
-    edges = jnp.tile(jnp.asarray(POWERS, field.dtype)[:, None], field.size)
+    edges = _powers(field, finer)
     open_ended = jnp.any(heights(physics, field, edges)[jnp.array([0, -1])] < _DEPTH, axis=0)
-    shares = jnp.tile(jnp.linspace(1e-6, 1 - 1e-6, _EDGES, dtype=field.dtype)[:, None], field.size)
+    shares = jnp.linspace(1e-6, 1 - 1e-6, len(edges), dtype=field.dtype)
+    shares = jnp.tile(shares[:, None], field.size)
 
     def closer(left: Array, edges: Array) -> Array:
         height = heights(physics, field, edges)
@@ -69,7 +83,7 @@ def tabulated(physics: Physics, field: Field) -> Table:
         return _interpolate(shares, cumulated(weights), edges)
 
     edges = vary_like(edges, (physics, field))
-    edges = jax.lax.fori_loop(0, _PASSES, lambda n, e: closer(_PASSES - 1 - n, e), edges)
+    edges = lax.fori_loop(0, _PASSES, lambda n, e: closer(_PASSES - 1 - n, e), edges)
     middles = (edges[:-1] + edges[1:]) / 2
     mass = _sizes(edges) * jnp.exp(-heights(physics, field, middles))
     mass /= mass.sum(axis=0, keepdims=True)
@@ -85,9 +99,26 @@ def _sizes(edges: Float[Array, "edges units"]) -> Batch:
     return jnp.where(sizes.any(axis=0, keepdims=True), sizes / (edges[-1:] - edges[:1]), 1)
 
 
-def by_rows(function: Callable, *arrays: Batch) -> PyTree:
+def is_resolved(physics: Physics, field: Field, table: Table, parts: int = 2) -> Array:
+    """For each unit, whether the table agrees with one whose cells are cut in so many `parts`,
+    and nothing low is seen beyond its ends."""
+    edges, cells = table.edges, len(table.edges) - 1
+    within = ((jnp.arange(parts, dtype=field.dtype) + 0.5) / parts)[None, :, None]
+    inner = edges[:-1, None] + within * jnp.diff(edges, axis=0)[:, None]
+    outer = _powers(field, parts)
+    height = heights(physics, field, jnp.vstack([inner.reshape(-1, field.size), outer]))
+    mass = _sizes(edges) * jnp.exp(-height[: cells * parts]).reshape(inner.shape).sum(axis=1)
+    mass /= mass.sum(axis=0, keepdims=True)
+    misplaced = jnp.abs(mass - jnp.diff(table.below, axis=0)).sum(axis=0) / 2
+    beyond = (outer < edges[:1]) | (outer > edges[-1:])
+    missed = jnp.any(beyond & (height[cells * parts :] < _NEGLIGIBLE), axis=0)
+    return (misplaced < _MISPLACED) & ~missed
+
+
+def by_rows(function: Callable, *arrays: PyTree, finer: int = 1) -> PyTree:
     """`vmap`, on as few rows at a time as keeps their tables small."""
-    return map_chunks(jax.vmap(function), arrays, max(1, 2**9 // arrays[0].shape[1]), None)
+    limit = max(1, 2**9 // (finer * arrays[0].shape[1]))
+    return map_chunks(jax.vmap(function), arrays, limit, None)
 
 
 def for_rows(physics: Physics, fields: Batch) -> Table:
@@ -99,3 +130,81 @@ def quantiles(tables: Table, shares: Batch) -> Batch:
     if len(tables.edges) == 1:
         return _interpolate(shares, tables.below[0], tables.edges[0])
     return jax.vmap(_interpolate)(shares[:, None], tables.below, tables.edges)[:, 0]
+
+
+def log_density(tables: Table, x: Batch) -> Batch:
+    """Of `quantiles` at uniform shares, up to a constant."""
+
+    def one(edges: Array, below: Array, x: Array) -> Array:
+        cell = jnp.searchsorted(edges, x).clip(1, len(edges) - 1)
+        size = (edges[cell] - edges[cell - 1]) / (edges[-1] - edges[0])
+        inside = (x >= edges[0]) & (x <= edges[-1])
+        return jnp.where(inside, jnp.log((below[cell] - below[cell - 1]) / size), -jnp.inf)
+
+    each = jax.vmap(one, -1, -1)
+    if len(tables.edges) == 1:
+        return each(tables.edges[0], tables.below[0], x)
+    return jax.vmap(each)(tables.edges, tables.below, x)
+
+
+def drawn(physics: Physics, fields: Batch, shares: Array) -> tuple[Array, Array]:
+    """The quantiles at `shares` `(sets, rows, units)`, and whether their tables are resolved."""
+
+    def read(tables: Table, shares: Array) -> Array:
+        return jax.vmap(partial(quantiles, tables))(shares)
+
+    def finely(field: Field, shares: Array) -> PyTree:
+        table = tabulated(physics, field, FINER)
+        x = _interpolate(shares.reshape(-1, field.size), table.below, table.edges)
+        return x.reshape(shares.shape), is_resolved(physics, field, table)
+
+    def refined() -> PyTree:
+        own = shares[None] if len(fields) == 1 else shares.swapaxes(0, 1)
+        fine, resolved = by_rows(finely, fields, own, finer=FINER)
+        fine = fine[0] if len(fields) == 1 else fine.swapaxes(0, 1)
+        return jnp.where(rough[None], fine, x), jnp.all(resolved | ~rough)
+
+    tables = for_rows(physics, fields)
+    x, rough = read(tables, shares), _rough(physics, fields, tables)
+    return _unless_smooth(physics, rough, refined, x)
+
+
+def proposals(physics: Physics, fields: Batch) -> tuple[Table, Array, Array]:
+    """Each row's table, which units are rough, and whether finer tables resolve all of those.
+
+    A rough unit's cells have the right probabilities, but it is not uniform within them.
+    """
+
+    def merged(field: Field) -> PyTree:
+        fine = tabulated(physics, field, FINER)
+        table = Table(fine.edges[::FINER], fine.below[::FINER], fine.width)
+        return table, is_resolved(physics, field, fine)
+
+    def refined() -> PyTree:
+        better, resolved = by_rows(merged, fields, finer=FINER)
+        chosen = Table(*map(jnp.where, (rough[:, None], rough[:, None], rough), better, tables))
+        return chosen, jnp.all(resolved | ~rough)
+
+    tables = for_rows(physics, fields)
+    rough = _rough(physics, fields, tables)
+    chosen, resolved = _unless_smooth(physics, rough, refined, tables)
+    return chosen, rough, resolved
+
+
+def _rough(physics: Physics, fields: Batch, tables: Table) -> Array:
+    """The rows share a potential, so only the first is searched for narrow wells."""
+    if physics.potential is None:
+        return jnp.zeros(fields.shape, bool)
+    first = Table(*(part[0] for part in tables))
+    resolved = is_resolved(physics, fields[0], first, FINER)[None]
+    if len(fields) > 1:
+        resolved &= by_rows(partial(is_resolved, physics), fields, tables)
+    return ~resolved & jnp.isfinite(tables.edges[:, 0])
+
+
+def _unless_smooth(physics: Physics, rough: Array, refined: Callable, plain: PyTree) -> PyTree:
+    """`refined()` if any unit is rough, and else `plain`, which is then resolved."""
+    smooth = vary_like((plain, jnp.array(True)), rough)
+    if physics.potential is None:
+        return smooth
+    return lax.cond(rough.any(), lambda: vary_like(refined(), smooth), lambda: smooth)

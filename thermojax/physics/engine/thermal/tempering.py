@@ -3,9 +3,6 @@
 Each row has a ladder of replicas, from uncoupled to fully coupled. The uncoupled one is drawn
 afresh in every sweep, so it crosses any barrier, and swaps carry its news upwards. Each replica
 also moves by Hamiltonian Monte Carlo, and by flipping units over. Every move is exact.
-
-*Pilot* rows with seeds of their own run alongside. The run doubles in length until each pilot
-wanders as widely as they all do together. So no row's draw depends on another row.
 """
 
 from dataclasses import replace
@@ -19,19 +16,16 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree, UInt32
 
 from thermojax.physics.engine import noise
-from thermojax.physics.engine.thermal import tables
+from thermojax.physics.engine.thermal import ladders, tables
+from thermojax.physics.engine.thermal.ladders import PILOTS, RUNGS, Replicas
 from thermojax.physics.model import Landscape
 from thermojax.physics.model.couplings import matmul, total_strength
 from thermojax.physics.model.potential import onsite_energy, onsite_slope
 from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Batch, Seeds
 
-PILOTS, RUNGS = 32, 8
 _LADDER = np.linspace(0, 1, RUNGS) ** 2
-_FIRST_SWEEPS = 16
 _MOST_FLIPS = 128  # units that one sweep tries to flip
-_STUCK = 0.2  # the share of a quantity's variance that may lie between the pilots' time averages
-Replicas = Float[Array, "rows rungs units"]
 
 
 class _Chains(NamedTuple):
@@ -40,6 +34,7 @@ class _Chains(NamedTuple):
     seeds: Seeds
     landscape: Landscape
     tables: tables.Table
+    rough: Array  # (rows, units): where the energy varies too much within a table's cells
     kT: Array
     scale: Array  # of the couplings
     width: Array  # of a unit's thermal motion, at the least
@@ -78,14 +73,15 @@ def temper(
     physics, fields, pilots = landscape.physics, landscape.field, len(pilot_seeds)
     if len(pilot_fields) > 1:
         fields = jnp.vstack([jnp.repeat(pilot_fields, PILOTS, axis=0), fields])
-    table, kT = tables.for_rows(physics, fields), tables.temperature(physics, fields).max()
+    table, rough, resolved = tables.proposals(physics, fields)
+    kT = tables.temperature(physics, fields).max()
     scale = jnp.asarray(_LADDER, fields.dtype)[None, :, None]
     # Where strong couplings push a quartic unit, its own curvature is up to three times theirs.
     bound = 2 * scale * total_strength(landscape.couplings, fields.shape[1])[None, None]
     own = table.width[:, None]
     width = own / jnp.sqrt(1 + own * bound * (own / kT))
     spread = replace(landscape, field=fields[:, None])
-    chains = _Chains(jnp.vstack([pilot_seeds, seeds]), spread, table, kT, scale, width)
+    chains = _Chains(jnp.vstack([pilot_seeds, seeds]), spread, table, rough, kT, scale, width)
 
     def watched(x: Replicas) -> Array:
         top = x[:pilots, -1]
@@ -94,32 +90,12 @@ def temper(
         parts = [reduced, reduced**2, bonds, bonds.sum(axis=1, keepdims=True)]
         return jnp.hstack(parts).reshape(len(pilot_fields), PILOTS, -1)
 
-    def double(carry: PyTree) -> PyTree:
-        x, _, done, _ = carry
-        until = jnp.maximum(2 * done, _FIRST_SWEEPS)
-        centre = watched(x).mean(axis=1, keepdims=True)
-
-        def one(number: Array, state: PyTree) -> PyTree:
-            seen = watched(x := _sweep(chains, number, state[0])) - centre
-            return x, state[1] + jnp.stack([seen, seen**2])
-
-        sums = jnp.zeros((2, *watched(x).shape), x.dtype)
-        later, sums = lax.fori_loop(done, until, one, vary_like((x, sums), chains))
-        mixed = _mixed(*(sums / (until - done).astype(x.dtype))) & (done > 0)
-        return later, x[:, -1], until, mixed
-
     shares = noise.uniform(chains.words(jnp.asarray(-1), fields.shape[1])[0], fields.dtype)
     x = jax.vmap(partial(tables.quantiles, table), 1, 1)(shares)
-    first = vary_like((x, x[:, -1], jnp.int32(0), jnp.zeros(len(pilot_fields), bool)), chains)
-    x, earlier, _, mixed = lax.while_loop(lambda c: ~c[3][0] & (c[2] < most), double, first)
-    return x[pilots:, -1], earlier[pilots:], mixed[-1]
-
-
-def _mixed(means: Array, squares: Array) -> Array:
-    """From each pilot's time averages, which are measured from where they all began."""
-    drift = means.mean(axis=1) ** 2
-    variance = squares.mean(axis=1) - drift
-    return jnp.all((means.var(axis=1) <= _STUCK * variance) & (drift <= variance), axis=1)
+    x, earlier, mixed = ladders.until_mixed(
+        partial(_sweep, chains), watched, vary_like(x, chains), most
+    )
+    return x[pilots:, -1], earlier[pilots:, -1], mixed[-1] & resolved
 
 
 def _sweep(chains: _Chains, number: Array, x: Replicas) -> Replicas:
@@ -131,16 +107,34 @@ def _sweep(chains: _Chains, number: Array, x: Replicas) -> Replicas:
     x = _flip_each(chains, number, x, coins)
     cost = jnp.sum(chains.own(-x) - chains.own(x), axis=2, keepdims=True)
     x = jnp.where(dice[..., 2:3] < jax.nn.sigmoid(-cost), -x, x)
-    x = x.at[:, 0].set(tables.quantiles(chains.tables, fresh[:, 0]))
-    return _swap(chains, x, dice[..., 3])
+    x = x.at[:, 0].set(_afresh(chains, x[:, 0], fresh[:, 0], fresh[:, 1]))
+    strength = jnp.asarray(_LADDER, x.dtype)[None]
+    return ladders.swapped(x, chains.bonds(x).sum(axis=2), strength, dice[..., 3])[0]
+
+
+def _afresh(chains: _Chains, old: Batch, shares: Batch, dice: Batch) -> Batch:
+    """Uncoupled units from their tables. A rough unit's draw must pass Metropolis's test."""
+    new = tables.quantiles(chains.tables, shares)
+
+    def surplus(x: Batch) -> Batch:
+        return -chains.own(x[:, None])[:, 0] - tables.log_density(chains.tables, x)
+
+    def tested() -> Batch:
+        before = surplus(old)  # infinite beyond the table, where there is no weight to speak of
+        refused = jnp.isfinite(before) & ~(jnp.log(dice) < surplus(new) - before)
+        return jnp.where(chains.rough & refused, old, new)
+
+    if chains.landscape.physics.potential is None:
+        return new
+    return lax.cond(chains.rough.any(), tested, lambda: new)
 
 
 def _glide(
     chains: _Chains, number: Array, x: Replicas, p: Replicas, pace: Array, die: Array
 ) -> Replicas:
-    """Leapfrog steps of a random size. Every 2ᵏ-th path is 2ᵏ times as long, for soft modes."""
-    step = 1.3 * x.shape[2] ** -0.2 * jnp.exp2(-pace - 6 * pace**6)
-    length = 3 * jnp.minimum((number + 1) & -(number + 1), 64)
+    """Leapfrog steps of a random size."""
+    step = 1.3 * x.shape[2] ** -0.2 * ladders.random_pace(pace)
+    length = 3 * ladders.path_length(number)
 
     def leap(_: Array, state: PyTree) -> PyTree:
         middle = state[0] + step / 2 * chains.width * state[1]
@@ -172,15 +166,3 @@ def _flip_each(chains: _Chains, number: Array, x: Replicas, coins: Replicas) -> 
 
     moves = lax.fori_loop(0, count, decide, vary_like(jnp.zeros_like(jump), chains))
     return x.at[..., chosen].add(moves.T.reshape(*x.shape[:2], count))
-
-
-def _swap(chains: _Chains, x: Replicas, dice: Array) -> Replicas:
-    """Between the even pairs of rungs, and then the odd ones."""
-    energy, rungs = chains.bonds(x).sum(axis=2), np.arange(RUNGS)
-    for parity in (0, 1):
-        other = (((rungs + parity) ^ 1) - parity).clip(0, RUNGS - 1)
-        gap = jnp.asarray(_LADDER - _LADDER[other], x.dtype)[None]
-        swaps = jnp.log(dice[:, np.minimum(rungs, other)]) < gap * (energy - energy[:, other])
-        x = jnp.where(swaps[..., None], x[:, other], x)
-        energy = jnp.where(swaps, energy[:, other], energy)
-    return x
