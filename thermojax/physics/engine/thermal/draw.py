@@ -58,12 +58,13 @@ def boltzmann(
     if physics.force is not None:
         raise ValueError("Physics(force=...) is not conservative, so has no thermal equilibrium")
     still = converted(unchecked(physics, mobility=1.0, mass=None), landscape.rows.dtype)
-    landscape = replace(landscape, physics=still).with_rows(jnp.atleast_2d(landscape.rows))
+    model: PyTree = landscape.with_rows(jnp.atleast_2d(landscape.rows))
+    model = replace(model, physics=still)
     seeds = jnp.concatenate(noise.words(seeds, -3, 1), axis=1)
-    method = _of_any_energy if isinstance(landscape, General) else _of_network
-    x, trusted, refusal = method(key, seeds, landscape, physics, idle, sweeps)
+    method = _of_any_energy if isinstance(model, General) else _of_network
+    x, trusted, refusal = method(key, seeds, model, physics, idle, sweeps)
     unconfined = faults.code(faults.Failure.NO_FLOOR, ~jnp.isfinite(x).all())
-    not_finite = faults.code(faults.Failure.NOT_FINITE, ~all_finite(lax.stop_gradient(landscape)))
+    not_finite = faults.code(faults.Failure.NOT_FINITE, ~all_finite(lax.stop_gradient(model)))
     failure = faults.worst(unconfined, refusal, not_finite)
     return Draws(faults.blanked(failure > 0, x), trusted, failure)
 
@@ -94,7 +95,7 @@ def _of_network(
     key: Key, seeds: Seeds, landscape: Landscape, physics: Physics, idle: Array, sweeps: int | None
 ) -> Draws:
     units = landscape.units
-    most = np.int32(sweeps or np.clip(2**15 // units, 128, 4096))
+    most = np.int32(sweeps or np.clip(2**15 // units, 256, 4096))
     coupled = units > 1 and _any(lambda j: j != 0, landscape.couplings)
     nonlinear = physics.potential is not None or units > _MOST_FACTORED
     nonlinear = nonlinear or _any(lambda j: j != 0, (physics.j4, physics.j3))
@@ -157,7 +158,7 @@ def _tempered(key: Key, seeds: Seeds, landscape: Landscape, idle: Array, most: A
     own = noise.trajectory_seeds(jax.random.fold_in(key, 5), len(pilots) * ladders.PILOTS)
 
     def chunk(seeds: Seeds, fields: Batch | None) -> PyTree:
-        here = landscape if fields is None else replace(landscape, field=fields)
+        here = landscape if fields is None else landscape.with_rows(fields)
         x, twin, mixed = tempering.temper(seeds, here, own, pilots, most)
         return x, twin, jnp.broadcast_to(mixed, len(x))
 

@@ -1,7 +1,5 @@
 """Coupled nonlinear units at kT = 0: the lowest of many descents."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree, UInt32
@@ -23,7 +21,7 @@ def lowest(
     """Each row takes one of its lowest minima at random. Also whether all rows' are believed."""
     fields = landscape.field
     ends, best, believed = tables.by_rows(
-        lambda field: _descents(start_seeds, replace(landscape, field=field)), fields
+        lambda field: _descents(start_seeds, landscape.with_rows(field)), fields
     )
     lots = jnp.where(best, noise.uniform(noise.words(seeds, 0, STARTS)[0], fields.dtype), 0)
     return ends[jnp.arange(len(seeds)) % len(fields), lots.argmax(axis=1)], believed.all()

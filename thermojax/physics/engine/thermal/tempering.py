@@ -5,7 +5,6 @@ afresh in every sweep, so it crosses any barrier, and swaps carry its news upwar
 also moves by Hamiltonian Monte Carlo, and by flipping units over. Every move is exact.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -25,6 +24,7 @@ from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Batch, Seeds
 
 _LADDER = np.linspace(0, 1, RUNGS) ** 2
+_LEAST_IF_ROUGH = 128  # sweeps: a narrow well can refuse many draws from its table in a row
 _MOST_FLIPS = 128  # units that one sweep tries to flip
 
 
@@ -80,7 +80,7 @@ def temper(
     bound = 2 * scale * total_strength(landscape.couplings, fields.shape[1])[None, None]
     own = table.width[:, None]
     width = own / jnp.sqrt(1 + own * bound * (own / kT))
-    spread = replace(landscape, field=fields[:, None])
+    spread = landscape.with_rows(fields[:, None])
     chains = _Chains(jnp.vstack([pilot_seeds, seeds]), spread, table, rough, kT, scale, width)
 
     def watched(x: Replicas) -> Array:
@@ -92,8 +92,9 @@ def temper(
 
     shares = noise.uniform(chains.words(jnp.asarray(-1), fields.shape[1])[0], fields.dtype)
     x = jax.vmap(partial(tables.quantiles, table), 1, 1)(shares)
+    least = jnp.where(rough[0].any(), _LEAST_IF_ROUGH, 0)
     x, earlier, mixed = ladders.until_mixed(
-        partial(_sweep, chains), watched, vary_like(x, chains), most
+        partial(_sweep, chains), watched, vary_like(x, chains), most, least
     )
     return x[pilots:, -1], earlier[pilots:, -1], mixed[-1] & resolved
 
