@@ -298,3 +298,13 @@ def test_a_chain_of_double_wells(size, bond, as_energy):
     assert found.trusted
     assert agrees(means, by_transfer_matrix(size, bond))
     assert not agrees(means, by_transfer_matrix(size, bond / 2))
+
+
+@slow
+def test_a_magnet_that_cannot_turn_over_is_not_trusted():
+    """Its weak field leaves a share of the draws to each sign."""
+
+    def energy(params, x, inputs):
+        return jnp.sum(x**4 - x**2) - 10 * x.sum() * x.mean() + 0.2 * x.mean()
+
+    assert not drawn(tj.Physics(energy=energy, units=74), 8, sweeps=256).trusted

@@ -64,12 +64,15 @@ def surveyed(energy: Energy, seed: Array, like: State) -> Survey:
 def start(energy: Energy, survey: Survey, seed: Array) -> State:
     """The bottom of a random well. Starts must scatter, or chains that are stuck would agree.
 
-    Half of them are thrown as far as the origin is, so as to reach a mirror image of the centre.
+    A third scatter about the centre, a third widely about the origin, and a third about the
+    centre's mirror image, which a random direction would never reach among many units.
     """
     dice = noise.uniform(noise.words(seed[None], -2, 2)[0][0], survey.width.dtype)
+    back = jnp.floor(3 * dice[1])  # how far towards the mirror image, which is at 2
     reach = survey.width * jnp.exp2(_WILDEST * dice[0])
-    reach += jnp.where(dice[1] < 0.5, 2 * jnp.abs(survey.centre), 0)
-    x = _stepped(energy, survey.centre, reach * _normal(seed, -1, 1, reach)[0])
+    reach += jnp.where(back == 1, 2 * jnp.abs(survey.centre), 0)
+    move = reach * _normal(seed, -1, 1, reach)[0] - back * survey.centre
+    x = _stepped(energy, survey.centre, move)
     return wrapped(_descended(energy, x, survey.width), survey.period)
 
 
