@@ -94,6 +94,7 @@ def test_the_soft_mode_of_a_chain_of_springs(count, j4):
     assert not agrees(x[:, ::7] ** 2, exact[::7] / 2)
 
 
+@pytest.mark.slow
 def test_bonds_give_the_draws_of_their_matrix_in_float64(x64):
     params, inputs = sparse_params(), jnp.ones(3)
     a, b = (sample(KEY, p, inputs, 4).states for p in (params, dense(params)))
@@ -136,6 +137,7 @@ def test_at_zero_temperature_it_is_the_lowest_state_and_moves_with_it(physics):
     assert relative_error(slope[0], -np.linalg.inv(jax.hessian(energy)(x[0]))[0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_rows_start_depends_on_no_other_row():
     params = pair(1.0)._replace(input_couplings=jnp.array([[1.0, 0.0]]))
 
@@ -163,6 +165,7 @@ GRADIENTS = {  # the coupling, j2, j4, and for how many of the features the grad
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRADIENTS)
 def test_gradients_are_the_covariance_formula(name):
     strength, j2, j4, exact_for = GRADIENTS[name]
@@ -191,6 +194,7 @@ def test_gradients_are_the_covariance_formula(name):
     assert not agrees(scores, 1.5 * exact)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_run_from_a_thermal_start_under_jit():
     physics, params, rows = tj.Physics(j2=-1.0), units([0.1, 0.1]), jnp.zeros((COUNT, 0))
 

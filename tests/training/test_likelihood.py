@@ -36,6 +36,7 @@ def test_the_gradient_is_that_of_the_exact_likelihood():
     assert not agrees(found, 0.8 * exact)
 
 
+@pytest.mark.slow
 def test_two_peaks_of_70_to_30():
     rng = np.random.default_rng(0)
     signs = np.where(np.arange(1000) < 700, 1.0, -1.0)[:, None]

@@ -112,7 +112,7 @@ def sample(
         count: How many states to draw.
         physics: The model and the bath. Masses and mobilities make no difference.
         held: Units that are clamped, each with its position: a number, or `(count,)`.
-        sweeps: The length at which tempering gives up. By default 128 to 4,096: more for few units.
+        sweeps: The length at which tempering gives up. By default 256 to 4,096: more for few units.
 
     Returns:
         `Samples`: the `states` `(count, N)`, whether the sampler `converged`, and each state's

@@ -25,7 +25,7 @@ def ways_to_fall(
     if physics.potential is None:
         linear, j3 = jnp.equal(physics.j4, 0), 0 if physics.j3 is None else physics.j3
         reason = "every unit needs j4 > 0, or j4 = j3 = 0 and j2 >= 0"
-        ways[reason] = jnp.less(physics.j4, 0) | linear & ((physics.j2 < 0) | (j3 != 0))
+        ways[reason] = jnp.less(physics.j4, 0) | linear & (jnp.less(physics.j2, 0) | (j3 != 0))
     elif search:
         for end in (-_FAR, _FAR):
             ways[f"it falls ever faster out to x = {end:g}"] = _runs_away(physics, units, end)

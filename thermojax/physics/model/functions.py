@@ -50,7 +50,7 @@ def _call(function: PyTree, *arguments: PyTree) -> PyTree:
     return thawed(function)(*arguments)
 
 
-def fingerprint(function: Partial, *arguments: PyTree) -> tuple[str, PyTree]:
+def fingerprint(function: Callable, *arguments: PyTree) -> tuple[str, PyTree]:
     """A digest of what `function` computes now, and the shapes that it returns.
 
     JAX knows a function by its identity, so would not notice a change in a global variable or an

@@ -40,7 +40,8 @@ class Landscape(ABC):
         """`Landscape(physics, couplings, field)` is the network, in programs and in pickles."""
         from thermojax.physics.model.network import Network
 
-        return object.__new__(Network if cls is Landscape else cls)  # type: ignore[arg-type]
+        chosen: Any = Network if cls is Landscape else cls
+        return object.__new__(chosen)
 
     @classmethod
     def of(cls, params: PyTree, inputs: PyTree, physics: PyTree) -> "Landscape":

@@ -44,7 +44,8 @@ class Network(Landscape):
             return cast(array, dtype) if is_sparse(array) else jnp.asarray(array, dtype)
 
         batch_axes = range(read(mapped(convert, inputs), 0.0).ndim - 1)
-        fed = mapped(lambda uw: project(*map(convert, uw), units), (inputs, params.input_couplings))
+        sources = inputs, params.input_couplings
+        fed = mapped(lambda uw: project(convert(uw[0]), convert(uw[1]), units), sources)
         terms = fed, mapped(lambda b: jnp.expand_dims(convert(b), batch_axes), params.biases)
         couplings = mapped(lambda j: symmetric(convert(j), units), params.couplings)
         return cls(physics, couplings, Sum(terms) if curves_in(terms) else jnp.add(*terms))

@@ -18,7 +18,6 @@ from thermojax.plumbing.arithmetic import divide
 
 _DEEP = 5  # how noisy, in variances, a quantile's crossing of a barrier may be: about 5 kT's worth
 _TAIL = 1e-10  # the squared probability beyond a cell, below which it is a tail and not a barrier
-_MISPLACED = 2e-3  # the probability that a table may have in the wrong cells
 _SPARSEST = 1e-7  # the least density, per width of the table, that a flow is divided by
 _NOTHING = 1e-30  # keeps an empty cell from being divided by
 
@@ -81,15 +80,5 @@ def in_own_well(physics: Physics, field: Array, x: Array) -> InWell:
     # A unit with more wells than a table can show stays put, and all its energy is its "well's".
     own = divide(onsite_energy(physics, x[None]) + (x * field)[None], kT)[0]
     staying = InWell(jnp.zeros_like(x), own, jnp.ones_like(deep))
-    resolved = _is_resolved(*fixed, table)
+    resolved = stop_gradient(tables.is_resolved(*fixed, table))
     return InWell(*(jnp.where(resolved, *pair) for pair in zip(found, staying, strict=True)))
-
-
-def _is_resolved(physics: Physics, field: Array, table: tables.Table) -> Array:
-    """For each unit, whether the cells' probabilities are the same when each is cut in two."""
-    starts, sizes = table.edges[:-1], jnp.diff(table.edges, axis=0)
-    halves = jnp.vstack([starts + sizes / 4, starts + 3 * sizes / 4])
-    weights = jnp.exp(-stop_gradient(tables.heights(physics, field, halves)))
-    mass = sizes / sizes.max(axis=0, keepdims=True) * sum(jnp.split(weights, 2))
-    misplaced = jnp.abs(mass / mass.sum(axis=0, keepdims=True) - jnp.diff(table.below, axis=0))
-    return misplaced.sum(axis=0) / 2 < _MISPLACED
