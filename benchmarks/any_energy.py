@@ -21,6 +21,10 @@ def papers(couplings: jax.Array, x: jax.Array, field: jax.Array) -> jax.Array:
     return jnp.sum(x**2 + x**4 + field * x) + x @ couplings @ x / 2
 
 
+def papers_matrix_first(couplings: jax.Array, x: jax.Array, field: jax.Array) -> jax.Array:
+    return jnp.sum(x**2 + x**4 + field * x) + x @ (couplings @ x) / 2
+
+
 @partial(jax.jit, static_argnames="batch")
 def with_diffrax(pull: jax.Array, torques: jax.Array, batch: str) -> jax.Array:
     """The same energy, step and Gaussian noise, with diffrax's cheapest Brownian motion."""
@@ -77,11 +81,10 @@ def rewritten(count: int, rounds: int) -> list[Row]:
     field = jnp.asarray(computer.inputs(tj.data.load("mnist", "test").inputs[:count])) @ w + b
     couplings = jnp.triu(j, 1) + jnp.triu(j, 1).T
     built_in = tj.Params(jnp.eye(len(b)), j, 0 * b)
-    physics = tj.Physics(energy=papers, units=len(b))
-    calls = {
-        "built in": partial(tj.simulate, KEY, built_in, field),
-        "as a user's energy": partial(tj.simulate, KEY, couplings, field, physics=physics),
-    }
+    calls = {"built in": partial(tj.simulate, KEY, built_in, field)}
+    for name, energy in {"x @ J @ x": papers, "x @ (J @ x)": papers_matrix_first}.items():
+        physics = tj.Physics(energy=energy, units=len(b))
+        calls[f"a user's, {name}"] = partial(tj.simulate, KEY, couplings, field, physics=physics)
     times = race(calls, rounds)
     return [
         {"the paper's V": name, "seconds": t, "times the built-in": t / times["built in"]}

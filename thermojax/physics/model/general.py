@@ -22,7 +22,7 @@ from thermojax.plumbing.trees import STATIC, cast_floats
 
 State = Float[Array, " units"]
 Row = Float[Array, " inputs"]
-_STEPS_BETWEEN_CHECKS = 32  # a check costs about five forces
+_STEPS_BETWEEN_CHECKS = 64  # a check costs as much as several steps
 _GAUSS_NODES = 0.5 - 12**-0.5, 0.5 + 12**-0.5
 _NEEDS_NETWORK = "landscape.{} needs the paper's network: any other model has only its force"
 
