@@ -121,7 +121,8 @@ def sample(
 
     Raises:
         ValueError: If there is no equilibrium: V does not confine the units, coupled units are in
-            unequal baths, or there is a `physics.force`. Under `jit`, the first two give NaN.
+            unequal baths, or there is a `physics.force`. Under `jit`, the first two give NaN
+            states that have not `converged`.
 
     >>> from thermojax import Params
     >>> spring = Params.zeros(inputs=0, units=1)._replace(biases=jnp.array([-6.0]))
@@ -199,6 +200,7 @@ def _draw(
         still += minimum_shift.shift(system.free, still)
     shift = tangents.change_of(system.joined(still)) if may_be_cold or fixed.any() else None
     own_score = tangents.change_of(score) if may_be_cold or differ else None
+    converged &= failure == 0
     return Samples(system.joined(x), converged, energy, score=own_score, shift=shift), failure
 
 

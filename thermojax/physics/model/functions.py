@@ -1,6 +1,5 @@
 """Users' functions, as arguments of compiled programs."""
 
-import hashlib
 from collections.abc import Callable
 
 import jax
@@ -12,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from thermojax.physics.model.curves import is_curve
+from thermojax.plumbing.digest import digest_of
 from thermojax.plumbing.static import frozen, is_module, thawed
 from thermojax.plumbing.trees import is_concrete
 
@@ -53,8 +53,6 @@ def _call(function: PyTree, *arguments: PyTree) -> PyTree:
 def fingerprint(function: Callable, *arguments: PyTree) -> tuple[str, PyTree]:
     """A digest of what `function` computes now, and the shapes that it returns.
 
-    JAX knows a function by its identity, so would not notice a change in a global variable or an
-    attribute that it reads. Compiled programs are therefore kept under this digest as well.
     Arrays that are leaves of the function or of the arguments count only by their shapes.
     """
 
@@ -65,16 +63,7 @@ def fingerprint(function: Callable, *arguments: PyTree) -> tuple[str, PyTree]:
 
     trace = jax.make_jaxpr(lambda *call: _call(*thawed(call)), return_shape=True)
     program, shapes = trace(*jax.tree.map(outline, (function, *arguments)))
-    digest = hashlib.blake2b(str(program).encode())
-    for constant in program.consts:
-        immutable = isinstance(constant, jax.core.Tracer) or not _fits_numpy(constant)
-        digest.update(str(id(constant)).encode() if immutable else np.asarray(constant).tobytes())
-    return digest.hexdigest(), shapes
-
-
-def _fits_numpy(constant: PyTree) -> bool:
-    is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-    return not is_key and getattr(constant, "is_fully_addressable", True)
+    return digest_of(program), shapes
 
 
 def check_elementwise(potential: Callable[[Array], Array], units: int, dtype: DTypeLike) -> None:

@@ -1,26 +1,20 @@
 """What `fit` finds out about an objective by tracing it, which runs and compiles nothing."""
 
-import hashlib
-import re
-from collections.abc import Iterator
 from functools import partial
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import PyTree
 
 from thermojax.physics.model.potential import functions
+from thermojax.plumbing.digest import digest_of
 from thermojax.plumbing.parallel import leave_sharding_to_compiler
 from thermojax.plumbing.shapes import Key
 from thermojax.plumbing.static import is_numeric
 from thermojax.training.fitting.budget import Budgeted
-from thermojax.training.fitting.checkpoint import stored
 from thermojax.training.fitting.interfaces import is_traceable
 from thermojax.training.fitting.step import Problem, batch_at, evaluate
 from thermojax.training.trainable import every_physics, is_trainable
-
-_ADDRESS = re.compile(r" at 0x[0-9a-f]+")  # of a callback, which differs from trace to trace
 
 
 def differentiates_integers(key: Key, params: PyTree, problem: Problem, batch_size: int) -> bool:
@@ -52,9 +46,8 @@ def _is_integer(leaf: PyTree) -> bool:
 def revision(key: Key, params: PyTree, dual: PyTree, problem: Problem, batch_size: int) -> str:
     """A digest of what the objective computes now, if it may call a user's model.
 
-    JAX knows a function by its identity, so would miss a change in a global variable or an
-    attribute that an energy reads. The engine sees such a change, but only when it is traced. So
-    the objective is traced for each run, and its compiled program is kept under this digest.
+    The engine sees a change in what an energy reads, but only when it is traced. So the objective
+    is traced for each run, and its compiled program is kept under this digest.
     """
     if not is_traceable(problem.objective) or not _may_call_users_model(problem.objective, params):
         return ""
@@ -64,13 +57,7 @@ def revision(key: Key, params: PyTree, dual: PyTree, problem: Problem, batch_siz
         return evaluate(key, batch, problem, dual, params)
 
     program = jax.make_jaxpr(partial(leave_sharding_to_compiler, once))(key, params, dual, problem)
-    digest = hashlib.blake2b(_ADDRESS.sub("", str(program)).encode())
-    for constant in _constants(program):
-        if getattr(constant, "is_fully_addressable", True):
-            digest.update(stored(constant).tobytes())
-        else:
-            digest.update(str(id(constant)).encode())
-    return digest.hexdigest()
+    return digest_of(program)
 
 
 def _may_call_users_model(objective: PyTree, params: PyTree) -> bool:
@@ -82,16 +69,3 @@ def _may_call_users_model(objective: PyTree, params: PyTree) -> bool:
     if hasattr(objective, "objective"):  # as a heat budget has
         return _may_call_users_model(objective.objective, params)
     return any(map(functions, every_physics(getattr(objective, "physics", None), params)))
-
-
-def _constants(part: PyTree) -> Iterator[PyTree]:
-    """The arrays that a program and those within it close over. Its text has only their shapes."""
-    if isinstance(part, ClosedJaxpr):
-        yield from part.consts
-        yield from _constants(part.jaxpr)
-    elif isinstance(part, Jaxpr):
-        for equation in part.eqns:
-            yield from _constants(tuple(equation.params.values()))
-    elif isinstance(part, tuple):
-        for each in part:
-            yield from _constants(each)
