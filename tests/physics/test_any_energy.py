@@ -237,6 +237,7 @@ def test_a_step_that_is_too_long_is_caught_though_nothing_overflows():
     assert not failure(0.0, 5.0).any()
     assert (failure(150.0, 0.0) == Failure.STEP_TOO_LONG).all()  # they rattle, and stay finite
     assert (failure(0.0, 30.0) == Failure.STEP_TOO_LONG).all()  # Euler's step spirals outwards
+    assert (failure(0.0, 16.0) == Failure.STEP_TOO_LONG).all()  # and here only just
 
 
 @pytest.mark.parametrize(
@@ -300,6 +301,7 @@ def test_bad_models_and_what_needs_the_network_are_named():
         (lambda: run(physics=physics, integrator=Coupled()), "neighbours needs the paper's"),
         (lambda: run(physics=replace(physics, force=curl), x0="thermal"), "non-conservative"),
         (lambda: run(physics=replace(physics, energy=lambda p, x, u: 1 / x[0])), "at the start"),
+        (lambda: run(physics=replace(physics, energy=lambda p, x, u: (x @ x) ** 0.5)), "the start"),
         (lambda: tj.simulate(KEY, {"stiffness": np.nan}, [], physics=physics), "stiffness.*NaN"),
         (lambda: tj.action_grad(params, path, [], physics=physics), "action_grad.*energy"),
         (lambda: tj.action_grad(units([0, 0]), path, [], physics=pushed), "action_grad.*force"),

@@ -33,6 +33,21 @@ def test_the_mean_time_to_cross_a_barrier_is_kramerss():
     assert not agrees(times, kramers / 2)  # the time to reach the top
 
 
+def test_reweighting_stopped_paths_gives_the_slope_of_the_mean_time():
+    """A drift f reaches L after L/f, and overshoots by 0.58 of a step's kick."""
+    rows, physics = np.zeros((4000, 0)), tj.Physics(energy=lambda f, x, _: -f * x[0], units=1)
+    options = {"physics": physics, "clock": tj.Clock(12.0, 0.02)}
+    run = tj.simulate(KEY, 2.0, rows, until=lambda x: x[0] > 2, save="path", **options)
+
+    def slopes(ends):
+        action = partial(tj.action, path=run.path, inputs=rows, stopped_at=ends, **options)
+        return -jax.jacfwd(action)(2.0) * run.stopped_at
+
+    exact = -(2 + 0.58 * 0.04**0.5) / 2.0**2
+    assert agrees(slopes(run.stopped_at), exact)
+    assert not agrees(slopes(None), exact)
+
+
 def is_out(x):
     return x[0] > 0.15
 

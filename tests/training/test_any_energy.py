@@ -376,3 +376,11 @@ def test_what_needs_the_network_refuses_by_name(name):
     for given, physics in {"energy": PLAIN, "force": tj.Physics(force=curl)}.items():
         with pytest.raises(ValueError, match=rf"{name} needs the paper's network.*{given}="):
             NEED_THE_NETWORK[name](physics)
+
+
+def test_a_gradient_whose_square_overflows_stops_the_training():
+    def steep(key, joules, batch):
+        return jax.value_and_grad(lambda j: j * 2.5e20)(joules)
+
+    with pytest.raises(tj.DivergenceError, match="SI units"):
+        tj.training.fit(KEY, 4e-21, steep, optax.adam(1e-22), np.zeros(4), steps=2)

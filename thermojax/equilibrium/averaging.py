@@ -139,6 +139,7 @@ def _run(
         time=blocks * block_time,
         settling=dropped.astype(final.dtype) * block_time,
         work=cycle_work(params, row, x0[0], final) if is_network(physics) else None,
+        failure=failure.astype(final.dtype),
         doubts=code(Doubt.SHORT_RUN, too_short).astype(final.dtype),
     )
     return Run(final, final[0], failure=failure), estimate

@@ -19,7 +19,7 @@ class _Estimate(NamedTuple):
 
 
 class Estimate(Extended, _Estimate):  # type: ignore[misc]
-    """A measured value. It unpacks to the five fields below, and has `doubts` as well.
+    """A measured value. It unpacks to the five fields below, and has a status as well.
 
     Attributes:
         value: The answer.
@@ -32,7 +32,12 @@ class Estimate(Extended, _Estimate):  # type: ignore[misc]
             reset, and the digital sums over the readings. A general energy has none.
     """
 
-    _extras = ("doubts",)  # stored as a float, so that `jax.jacobian` takes a whole estimate
+    _extras = "failure", "doubts"  # stored as floats, so that `jax.jacobian` takes a whole estimate
+
+    @property
+    def failure(self) -> Int[Array, "..."]:
+        """The `Failure` of the run behind it, if its value is NaN. Outside `jit` that raises."""
+        return jnp.asarray(vars(self)["failure"]).astype(jnp.int32)
 
     @property
     def doubts(self) -> Int[Array, "..."]:

@@ -142,9 +142,10 @@ def _failure(
     if end.stop is not None and frames.driven:  # a row that has stopped never met this frame
         unstable &= jnp.isinf(end.stop.time)
     failed = end.unstable | unstable | ~jnp.isfinite(heat) | ~_finite_rows(end.sums.x, latest.axis)
+    given = jnp.isfinite(first_energy + jnp.log(dt).ravel()) & _finite_rows(start.x, latest.axis)
     if plan.check_start:
         failed |= stability.is_unstable(frames.during(0), start.x, dt, plan.integrator)
-    given = jnp.isfinite(first_energy + jnp.log(dt).ravel()) & _finite_rows(start.x, latest.axis)
+        given &= ~jnp.isnan(stepper.course.at(0.0).force(start.x)).any(latest.axis)
     if end.setting is not None:
         given &= ~end.setting.faulty
     rules = stability.broken_rules(stepper.course.at(0.0), plan.check_floor, failed.any())

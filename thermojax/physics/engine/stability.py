@@ -24,7 +24,8 @@ def is_unstable(
     This catches runs that oscillate or grow without having overflowed yet.
     """
     landscape, x, dt = jax.lax.stop_gradient((landscape, x, dt))
-    return landscape.is_unstable(x, scheme.compliance(landscape.physics, dt), scheme.implicit)
+    compliance = scheme.compliance(landscape.physics, dt)
+    return landscape.is_unstable(x, compliance, scheme.implicit, scheme.order)
 
 
 def may_be_unbounded(physics: Physics) -> bool:

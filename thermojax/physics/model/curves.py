@@ -215,7 +215,8 @@ def check_alike(values: Sequence[PyTree], times: PyTree) -> None:
             if np.shape(a) != np.shape(b)
         ]
         if other != structure:
-            remedy = "a potential must stay one function: put what changes in jax.tree_util.Partial"
+            remedy = "an energy, force or potential must stay one function: put what changes in "
+            remedy += "params, or in jax.tree_util.Partial"
             changes = [f"{structure} becomes {other}" + f" ({remedy})" * ("Partial" in str(other))]
         if changes:
             when = f"t = {np.asarray(times)[i]:g}" if is_concrete(times) else f"its part {i + 1}"

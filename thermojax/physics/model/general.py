@@ -135,7 +135,9 @@ class General(Landscape):
     def steps_between_checks(self) -> int | None:
         return _STEPS_BETWEEN_CHECKS
 
-    def is_unstable(self, x: Batch, compliance: Array, implicit: bool) -> Bool[Array, " _"]:
+    def is_unstable(
+        self, x: Batch, compliance: Array, implicit: bool, order: int
+    ) -> Bool[Array, " _"]:
         """It looks half a step ahead, since a unit that jumps across a narrow well is never in it.
 
         The search begins along the force, which is where a growing mode ends up.
@@ -150,7 +152,7 @@ class General(Landscape):
             move = root * direction
             return -root * (along(move) + solved * move)
 
-        return spectrum.amplifies(stiffness, root * force, self.axis)
+        return spectrum.amplifies(stiffness, root * force, self.axis, order)
 
     # The user's functions take one state.
 

@@ -132,10 +132,12 @@ class Landscape(ABC):
         """How often a run must ask `is_unstable`. None means only at its two ends."""
 
     @abstractmethod
-    def is_unstable(self, x: Batch, compliance: Array, implicit: bool) -> Bool[Array, " _"]:
+    def is_unstable(
+        self, x: Batch, compliance: Array, implicit: bool, order: int
+    ) -> Bool[Array, " _"]:
         """For each row, whether a step from `x` amplifies errors that should die away.
 
-        `compliance` and `implicit` are the integrator's.
+        `compliance`, `implicit` and `order` are the integrator's.
         """
 
     def guarded(self, x: States, compliance: Array, move: States) -> States:

@@ -125,7 +125,9 @@ class Network(Landscape):
         """Each unit's own well is `guarded`, and an unstable mode of fixed couplings stays so."""
         return 1 if self.reshaped else None
 
-    def is_unstable(self, x: Batch, compliance: Array, implicit: bool) -> Bool[Array, " _"]:
+    def is_unstable(
+        self, x: Batch, compliance: Array, implicit: bool, order: int
+    ) -> Bool[Array, " _"]:
         """It tries each unit's own direction, here and a step ahead, and the force's, which is
         where a growing mode ends up."""
         force = self.force(x)

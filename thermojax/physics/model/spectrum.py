@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,11 +13,15 @@ from thermojax.plumbing.shapes import Batch
 
 _NUDGE = 0.01  # of a fixed random direction in the first one, which may be zero
 _BREAKDOWN = 1e-3  # a smaller remainder is rounding: the first direction was a mode
-_SPURIOUS_GROWTH = 1.01  # of a rotating mode's square in one step, which no damping would explain
+# Of a rotating mode's square in one step. Less is let pass, since a nonlinear flow has places
+# where its damping is nearly zero, and with a short step it leaves them again in time.
+_SPURIOUS_GROWTH = 1.001
 
 
-def amplifies(stiffness: Callable[[Batch], Batch], first: Batch, axis: int) -> Bool[Array, " _"]:
-    """For each row, whether the step 1 − A makes a mode grow that should not.
+def amplifies(
+    stiffness: Callable[[Batch], Batch], first: Batch, axis: int, order: int
+) -> Bool[Array, " _"]:
+    """For each row, whether a step of this `order` in A makes a mode grow that should not.
 
     `stiffness` multiplies by A. Two steps of Arnoldi's iteration from the `first` direction give
     two Ritz values. If A is symmetric they lie within its spectrum, so no stable step is accused.
@@ -41,6 +46,7 @@ def amplifies(stiffness: Callable[[Batch], Batch], first: Batch, axis: int) -> B
     # The eigenvalues of [[a, b], [c, d]].
     centre, discriminant = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
     overshoots = centre + jnp.sqrt(jnp.maximum(discriminant, 0)) > STABILITY_LIMIT
-    growth = (1 - centre) ** 2 - discriminant
+    rate = jax.lax.complex(centre, jnp.sqrt(jnp.maximum(-discriminant, 0)))
+    growth = jnp.abs(1 - rate + (rate**2 / 2 if order > 1 else 0)) ** 2
     spirals_out = (discriminant < 0) & (centre >= 0) & (growth > _SPURIOUS_GROWTH)
     return (overshoots | spirals_out).squeeze(axis)

@@ -29,6 +29,7 @@ def action(
     *,
     physics: Physics = Physics(),
     clock: Clock = Clock(),
+    stopped_at: ArrayLike | None = None,
 ) -> Float[Array, "..."]:
     """−ln of the probability that Euler dynamics takes `path`, up to a constant (Eq. 5).
 
@@ -36,12 +37,18 @@ def action(
 
     `path` is `(K + 1, N)`. A batch `(B, K + 1, N)` with inputs `(B, inputs)` gives B actions.
     The constant left out, ½ Σ ln(4π μ kT Δt), matters if you fit μ or kT.
+    For paths from a run with `until`, give its `stopped_at` `(B,)`: later steps are then left out.
 
     >>> still = jnp.zeros((201, 2))  # resting at the bottom of the well takes no noise
     >>> float(action(Params.zeros(inputs=1, units=2), still, jnp.ones(1)))
     0.0
     """
-    return _action(*_checked(params, path, inputs, physics, clock), clock)
+    checked, batch = _checked(params, path, inputs, physics, clock), np.shape(path)[:-2]
+    if stopped_at is None:
+        return _action(*checked, None, clock)
+    if np.shape(stopped_at) != batch:
+        raise ValueError(f"stopped_at must have shape {batch}, not {np.shape(stopped_at)}")
+    return _action(*checked, jnp.asarray(stopped_at), clock)
 
 
 def action_grad(
@@ -182,12 +189,18 @@ def _misses(
 
 
 @jax.jit
-def _action(params: PyTree, path: Array, inputs: Array, physics: Physics, clock: Clock) -> Array:
-    def summed(params: PyTree, path: Array, inputs: Array, physics: Physics) -> Array:
+def _action(
+    params: PyTree, path: Array, inputs: Array, physics: Physics, ends: Array | None, clock: Clock
+) -> Array:
+    def summed(params: PyTree, path: Array, inputs: Array, physics: Physics, ends: PyTree) -> Array:
         _, _, miss = _misses(params, path, inputs, physics, clock)
-        return _surprise(physics, miss, clock).sum(axis=1).reshape(path.shape[:-2])
+        surprises = _surprise(physics, miss, clock)
+        if ends is not None:
+            middles = jnp.asarray(clock.half_steps()[1::2], path.dtype)
+            surprises = jnp.where(middles[None] > ends.reshape(-1, 1), 0, surprises)
+        return surprises.sum(axis=1).reshape(path.shape[:-2])
 
-    return leave_sharding_to_compiler(summed, params, path, inputs, physics)
+    return leave_sharding_to_compiler(summed, params, path, inputs, physics, ends)
 
 
 @jax.jit

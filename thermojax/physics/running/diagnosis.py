@@ -17,7 +17,8 @@ _MOST_UNIT_STEPS = 5e9  # that a diagnosis may spend on one try
 UNCONFINED = "there is no thermal equilibrium: the potential does not confine every unit"
 UNBOUNDED = "the potential is unbounded from below, or too flat to confine every unit"
 NO_EQUILIBRIUM = (
-    "coupled units in baths of unequal kT have no thermal equilibrium: run them until they are "
+    "coupled units in baths of unequal kT have no thermal equilibrium, and those of a general "
+    "energy count as coupled: run them until they are "
     "steady, and give that run's final state as x0, or use `equilibrium.average`"
 )
 _WARNINGS = {
@@ -83,7 +84,9 @@ def checked(
     if np.any(codes == Failure.NO_FLOOR):
         raise DivergenceError(UNBOUNDED)
     if np.any(codes == Failure.NOT_FINITE):
-        raise ValueError("the energy is not finite at the start: choose an x0 where it is defined")
+        raise ValueError(
+            "the energy or the force is not finite at the start: choose an x0 where both are"
+        )
     rows, width = np.flatnonzero(codes), run.final.size
     what = f"{len(rows)} of {codes.size} trajectories diverged at dt = {clock.dt:g}"
     for divisor in (2, 5, 10, 20, 50, 100, 1_000, 10_000):
@@ -93,7 +96,8 @@ def checked(
         again = rerun(finer, rows)
         if not np.any(np.asarray(again.diverged)):
             raise DivergenceError(
-                f"{what}: the step is too long for forces this stiff (μ·dt·V″ must stay below 2); "
+                f"{what}: the step is too long for forces this stiff (μ·dt·V″ must stay below 2, "
+                "and a force that rotates needs less); "
                 f"use dt = {finer.dt / 2:.8g}, half the longest step found to be stable"
             )
         width = again.final.size

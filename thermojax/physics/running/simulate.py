@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from thermojax.physics.engine import stability
+from thermojax.physics.engine.control import Feedback
 from thermojax.physics.engine.integrators import Integrator
 from thermojax.physics.engine.loop import begin, integrate
 from thermojax.physics.engine.noise import trajectory_seeds
@@ -21,7 +22,7 @@ from thermojax.physics.engine.start import Start
 from thermojax.physics.model import Clock, Landscape, Physics
 from thermojax.physics.model.checking import by_name, checked_model
 from thermojax.physics.model.couplings import is_sparse
-from thermojax.physics.model.potential import unit_count
+from thermojax.physics.model.potential import NEEDS_DRIVE, is_network, unit_count
 from thermojax.physics.running import diagnosis
 from thermojax.physics.running.options import RunOptions, Until
 from thermojax.plumbing import parallel
@@ -125,13 +126,13 @@ def simulate_by(
     until: Until | None = None,
 ) -> Any:
     """`simulate`, with its options in a plan."""
-    inputs, start = jnp.asarray(inputs), Start.of(x0, v0, physics)
+    inputs, start = as_inputs(inputs), Start.of(x0, v0, physics)
     params, physics = check_runnable(params, inputs, physics)
     units = unit_count(params, physics)
     plan = plan.stopping(until, units, working_dtype(params, inputs))
     plan = plan if until is not None else with_bounds_checked(plan, params, physics)
     at_origin = isinstance(x0, int | float) and x0 == 0
-    plan = replace(plan, check_start=physics.energy is not None or not at_origin)
+    plan = replace(plan, check_start=not (at_origin and is_network(physics)))
     start.check((*inputs.shape[:-1], units))
     arguments = {"inputs": inputs, **start.given, **by_name(params)}
     if start.x0 is None:
@@ -145,6 +146,12 @@ def simulate_by(
     run = _simulate(key, params, inputs, physics, start, plan)
     run = run if until is None else without_gradient(run)
     return diagnosis.checked(run, arguments, plan.clock, rerun)
+
+
+def as_inputs(inputs: Any) -> Array:
+    if callable(inputs) or isinstance(inputs, Feedback):
+        raise TypeError(NEEDS_DRIVE)
+    return jnp.asarray(inputs)
 
 
 def check_runnable(params: PyTree, inputs: Array, physics: Physics) -> tuple[PyTree, Physics]:
@@ -171,7 +178,8 @@ def without_gradient(run: PyTree) -> PyTree:
 def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
     raise TypeError(
         "a run with `until` has no gradient: its stopping time moves in jumps, which a derivative "
-        "would miss. Reweight saved paths with `action`, or use finite differences"
+        "would miss. Reweight saved paths with `action(..., stopped_at=...)`, or use finite "
+        "differences"
     )
 
 

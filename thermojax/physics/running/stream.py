@@ -27,7 +27,7 @@ from thermojax.physics.model.curves import Curve, Faded, is_curve
 from thermojax.physics.running import diagnosis, protocols
 from thermojax.physics.running.declaring import compiled
 from thermojax.physics.running.options import RunOptions
-from thermojax.physics.running.simulate import check_runnable, with_bounds_checked
+from thermojax.physics.running.simulate import as_inputs, check_runnable, with_bounds_checked
 from thermojax.plumbing import parallel
 from thermojax.plumbing.shapes import Key
 from thermojax.plumbing.trees import STATIC, is_concrete
@@ -157,7 +157,7 @@ def stream_by(
     plan: Plan, ring: Ring, key: Key, params: PyTree, inputs: Any, physics: Physics
 ) -> Any:
     """`stream`, with its options in a plan and a ring."""
-    inputs = jnp.asarray(inputs)
+    inputs = as_inputs(inputs)
     params, physics = check_runnable(params, inputs, physics)
     plan = replace(with_bounds_checked(plan, params, physics), check_start=False)
     rows, pace = jnp.atleast_2d(inputs), ring.pace
@@ -175,7 +175,8 @@ def stream_by(
         warnings.warn(
             f"the warm-up is too short: after warm_up={ring.warm_up} periods, a unit is still "
             f"{memory:.0%} of its size away from where a longer one would leave it, so the first "
-            "rows of each lane are not those of a steady stream. Raise warm_up",
+            "rows of each lane are not those of a steady stream. Raise warm_up, "
+            "unless a unit runs on for ever, as a driven angle does",
             stacklevel=3,
         )
     return run if inputs.ndim == 2 else jax.tree.map(lambda array: array[0], run)

@@ -143,6 +143,7 @@ def fit(
             losses = np.asarray(now.losses)[:count]
             params = step.to_evaluate(now.params, now.optimizer_state, problem.mask)
             _check_finite(params, losses, state, problem)
+            _check_moments(now.optimizer_state)
             watched = monitor(problem.whole(params)) if monitor else {}
             report = {"loss": losses.mean(dtype=np.float64), **watched}
             report |= now.dual.report() if now.dual else {}
@@ -219,6 +220,16 @@ def _padded(rows: jax.Array) -> jax.Array:
 def _as_pytree(function: PyTree) -> PyTree:
     """A callable that can be an argument of a jitted function, its arrays as arrays."""
     return Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def _check_moments(optimizer_state: PyTree) -> None:
+    """Adam and its kin stop moving, in silence, once their mean squared gradient is infinite."""
+    moments = [value for _, value in optax.tree.get_all_with_path(optimizer_state, "nu")]
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(moments)):
+        raise DivergenceError(
+            "the square of a gradient overflowed in the optimiser, as it can in SI units: train "
+            "parameters that are of order 1, such as energies in kT, or enable jax_enable_x64"
+        )
 
 
 def _check_finite(params: PyTree, losses: np.ndarray, good: State, problem: step.Problem) -> None:
