@@ -61,6 +61,7 @@ def test_mix_ups_say_what_to_do(iris):
             call()
 
 
+@pytest.mark.slow
 def test_without_labels_the_recipe_draws_two_kinds_of_picture_in_proportion():
     pictures = np.zeros((400, 5, 6), np.uint8)
     pictures[:280, :, :3] = pictures[280:, :, 3:] = 255

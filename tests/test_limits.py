@@ -124,5 +124,6 @@ def test_a_start_without_width_is_refused(kind, count):
 
 @pytest.mark.parametrize("name", ["energy", "force"])
 def test_a_physics_with_its_own_energy_or_force_is_refused(name):
-    with pytest.raises(ValueError, match=f"own `{name}`"):
-        tj.speed_limit(np.zeros((20, 1)), None, physics=SimpleNamespace(**{name: jnp.sum}))
+    model = {"energy": {"energy": jnp.sum, "units": 1}, "force": {"force": jnp.sum}}[name]
+    with pytest.raises(ValueError, match=rf"cannot take Physics\({name}="):
+        tj.speed_limit(np.zeros((20, 1)), None, physics=tj.Physics(**model))

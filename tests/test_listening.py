@@ -161,7 +161,6 @@ def test_the_netlist_plays_the_signal_in_real_time(tmp_path):
     assert float(parts["rest", "hidden:1"][2]) == -1
 
 
-@pytest.mark.slow
 def test_the_training_step_is_of_second_order():
     params, physics = random_params(), tj.Physics(kT=0.0, mass=MASSES + 0.1)
 
@@ -187,6 +186,7 @@ def test_a_resonator_sinks_for_its_own_tone_and_the_whole_network_rests():
     assert np.abs(forces).max() < 1e-6 * np.abs(params.biases).max()
 
 
+@pytest.mark.slow
 def test_the_command_learns_the_order_of_two_pulses(tmp_path, command):
     """Each class has the same values. The channel that matters is in tiny units."""
 

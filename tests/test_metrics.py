@@ -75,6 +75,7 @@ def test_the_standard_error_of_one_rows_heat_comes_from_its_trajectories(iris):
     assert heat["standard_error"] == pytest.approx(heat["std"] / 49**0.5)
 
 
+@pytest.mark.slow
 def test_work_is_the_heat_and_what_a_cycle_leaves_in_the_units(iris):
     """With no force at all, nothing is switched. From zero, the bare units keep U(x)."""
     computer = tj.Computer(random_params(4), 4)

@@ -45,6 +45,7 @@ def test_predict_reads_a_folder_of_pictures(mnist, tmp_path, command):
     ]
 
 
+@pytest.mark.slow
 def test_regression(table, tmp_path, command):
     options = ["--label", "c", "--ignore", "kind", "--regression", "--hidden", 8]
     assert command("train", table, "--out", tmp_path, *options, "--json")["r2"][0] > 0.8

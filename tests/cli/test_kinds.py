@@ -12,6 +12,7 @@ from PIL import Image
 import thermojax as tj
 
 
+@pytest.mark.slow
 def test_a_stream_classifier_from_training_to_export(table, tmp_path, command):
     options = ["--stream", "--period", 0.4, "--hidden", 8, "--heat-budget", 100]
     metrics = command("train", table, "--out", tmp_path, *options, "--json")

@@ -137,6 +137,7 @@ STYLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STYLES)
 def test_pictures_are_framed_back_into_the_digit_they_came_from(tmp_path, mnist, name):
     originals, framed = mnist.inputs[:30], []

@@ -241,6 +241,7 @@ def test_washboards_with_couplings_and_a_field_for_each_row(bond):
 SIZES = [20, pytest.param(74, marks=slow), pytest.param(500, marks=slow)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", SIZES)
 def test_a_chain_of_rotors(size):
     physics = tj.Physics(energy=lambda p, x, u: -2 * jnp.cos(jnp.diff(x)).sum(), units=size)

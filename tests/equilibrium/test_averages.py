@@ -87,6 +87,7 @@ def test_memory_does_not_grow_with_the_run():
     assert max(size(1e4), size(1e7)) <= 4 * averaging._BLOCKS
 
 
+@pytest.mark.slow
 def test_a_short_run_warns_and_a_bad_one_is_named():
     slow = {"physics": tj.Physics(j2=0.01, j4=0.0), "clock": tj.Clock(100.0, 0.1)}
     with pytest.warns(UserWarning, match="too short"):

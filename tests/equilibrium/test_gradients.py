@@ -52,6 +52,7 @@ def is_only(samples, exact, wrong_by=1.3):
 # What a potential closes over.
 
 
+@pytest.mark.slow
 def test_a_thermal_start_follows_what_the_potential_closes_over():
     def spread(a):
         options = {"physics": tj.Physics(potential=lambda x: a * x**2), "clock": INSTANT}
@@ -64,6 +65,7 @@ def test_a_thermal_start_follows_what_the_potential_closes_over():
 # Linear units.
 
 
+@pytest.mark.slow
 def test_linear_draws_move_exactly_as_j3_and_j4_grow_from_zero():
     params = pair(0.8, (1.0, -0.5))
 
@@ -79,6 +81,7 @@ def test_linear_draws_move_exactly_as_j3_and_j4_grow_from_zero():
     assert is_only(slope(drawn, jnp.zeros(4)), slope(exact, jnp.zeros(4)), 1.2)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_linear_draws_and_of_their_mean():
     def spreads(j2):
         def of(key):
@@ -110,6 +113,7 @@ WELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two", pytest.param("five", marks=pytest.mark.slow)])
 def test_deep_wells_warn_and_are_right_for_a_quadratic_result(name):
     potential, reach = WELLS[name]
@@ -125,6 +129,7 @@ def test_deep_wells_warn_and_are_right_for_a_quadratic_result(name):
         assert is_only(slope(drawn, 0.2), slope(exact, 0.2))
 
 
+@pytest.mark.slow
 def test_a_mean_has_a_second_derivative_and_no_warning_in_deep_wells():
     def means(kT):
         physics = tj.Physics(j2=-6.0, kT=kT)
@@ -146,6 +151,7 @@ SECOND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SECOND)
 def test_other_second_derivatives_of_draws_are_refused(name):
     def spread(a, b):
@@ -168,6 +174,7 @@ def test_a_mean_by_a_held_position_whose_own_bath_makes_no_difference():
     assert is_only(found[:, 2], 1.6, 1.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differing", ["inputs", "held"])
 def test_a_mean_of_draws_that_differ(differing):
     pushes = jnp.linspace(-3, 3, 1000)
@@ -187,6 +194,7 @@ def test_a_mean_of_draws_that_differ(differing):
 # Zero temperature.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("j4", [0.0, 1.0])
 def test_a_mean_at_zero_temperature_follows_the_minimum(j4):
     def lowest(bias):

@@ -71,6 +71,7 @@ def test_exact_steps_take_bonds_and_free_units_and_refuse_others():
         tj.simulate(KEY, units([0.0]), jnp.zeros(0), integrator="exact")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_answers_scatter_about_the_truth_by_their_errors(name):
     device, digital = PROBLEMS[name]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, dense, flat, relative_error, sparse_params, units
+from helpers import KEY, dense, flat, relative_error, slow_except, sparse_params, units
 
 import thermojax as tj
 from thermojax import protocols
@@ -58,7 +58,7 @@ PAIRS = {
 }
 
 
-@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.parametrize("name", slow_except(PAIRS, "one well", "two bits, weakly coupled"))
 def test_two_units_are_boltzmanns(name):
     strength, physics, reach = PAIRS[name]
     found = sample(KEY, pair(strength), [], COUNT, physics=physics)
@@ -68,6 +68,7 @@ def test_two_units_are_boltzmanns(name):
     assert not agrees(features(found.states), by_quadrature(wrong, physics, reach))
 
 
+@pytest.mark.slow
 def test_a_narrow_well_has_its_width():
     x = sample(KEY, units([0.0]), [], 50_000, physics=tj.Physics(j2=-200.0)).states
     assert agrees((np.abs(x) - 10) ** 2, 1 / 800)
@@ -149,6 +150,7 @@ def test_a_rows_start_depends_on_no_other_row():
     assert rows(300.0)[1, 0] == pytest.approx(-4.18, abs=0.3)
 
 
+@pytest.mark.slow
 def test_held_units_stay_and_the_others_feel_them():
     three = units([0.1, 0.0, -0.2], jnp.array([[0, 1.0, 0.7], [0, 0, -0.5], [0, 0, 0.0]]))
     x = sample(KEY, three, [], COUNT, held={1: 2.0}).states
@@ -226,6 +228,7 @@ def test_bad_arguments(options, message):
         sample(KEY, **usual | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 4, 20, 74, 500])
 def test_a_ring_of_springs_needs_a_tether_however_weak(count):
     pairs = [[i, (i + 1) % count] for i in range(count)]

@@ -17,6 +17,7 @@ PARAMS = tj.Params(jnp.array([[1.0, -2], [0, 3]]), jnp.array([[0, -1.0], [0, 0]]
 ROWS = Dataset.from_arrays(np.tile([[1.0, -4], [3, 4]], (500, 1)), np.arange(1000) % 2)
 
 
+@pytest.mark.slow
 def test_each_item_follows_its_assumptions():
     computer = tj.Computer(PARAMS, 2, tj.Physics(kT=2.0))
     usual = hardware.bill(KEY, computer, ROWS)

@@ -220,6 +220,7 @@ def test_a_computer_exported_to_the_papers_program_feels_the_same_fields(tmp_pat
     np.testing.assert_allclose(a, b, atol=0.01)
 
 
+@pytest.mark.slow
 def test_stress_reports_accuracy_and_yield(mnist):
     sweeps = {"coupling_scatter": (0.0, 2.0), "coupling_range": (0.01,)}
     report = hardware.stress(

@@ -29,6 +29,7 @@ def cold(computer):
     return replace(computer, physics=replace(computer.physics, kT=0.0, injected_kT=None))
 
 
+@pytest.mark.slow
 def test_mnist_best_without_noise(mnist, tmp_path):
     path, computer = tmp_path / "best.cir", cold(tj.load("mnist-best"))
     assert (

@@ -79,11 +79,16 @@ BATHS = {"kT": [1.0, 4.0, 0.5, 2.0], "mass": [0.02, 0.0, 0.0, 0.05], "mobility":
     [
         pytest.param(simulated, {}, marks=pytest.mark.quick, id="simulate"),
         pytest.param(partial(simulated, rows=3, integrator="semi-implicit"), {}, id="implicit"),
-        pytest.param(driven, {}, id="drive"),
+        pytest.param(driven, {}, marks=pytest.mark.slow, id="drive"),
         pytest.param(streamed, {}, id="stream"),
         pytest.param(actions, {}, id="actions"),
         pytest.param(energies, {}, id="energy"),
-        pytest.param(partial(simulated, v0=1.0, books=True), BATHS, id="inertia and baths"),
+        pytest.param(
+            partial(simulated, v0=1.0, books=True),
+            BATHS,
+            marks=pytest.mark.slow,
+            id="inertia and baths",
+        ),
     ],
 )
 def test_the_network_written_as_an_energy_gives_the_same(run, constants):
@@ -106,6 +111,7 @@ def test_pathwise_gradients_in_float64(x64):
     assert float(slope) == pytest.approx(float(slope_along(result, point, direction)), 1e-6)
 
 
+@pytest.mark.slow
 def test_two_rotors_average_as_quadrature_says():
     physics, params = tj.Physics(energy=rotors, units=2), {"trap": 0.5, "pull": 4.0}
     found = equilibrium.average(KEY, lambda x: jnp.cos(x[0] - x[1]), params, [], physics=physics)
@@ -176,6 +182,7 @@ def test_params_may_be_flax_modules_or_their_state():
     assert relaxed(state, lambda state, x, _: nnx.merge(graph, state)(x)) == pytest.approx(0.98**10)
 
 
+@pytest.mark.slow
 def test_params_may_be_equinox_modules_in_runs_protocols_and_gradients():
     first, second = (eqx.nn.MLP(2, "scalar", 4, 1, jnp.tanh, key=k) for k in jax.random.split(KEY))
     physics = tj.Physics(energy=lambda mlp, x, _: mlp(x) + x @ x, units=2, kT=0.0)
@@ -206,6 +213,7 @@ def test_what_a_function_reads_is_read_again_and_nothing_else_compiles(compilati
         assert relaxed(None, energy) == pytest.approx((1 - 0.02 * float(np.mean(new))) ** 10, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_potential_that_is_a_module_is_read_again_and_has_a_gradient():
     class Well(nnx.Module):
         def __init__(self):
@@ -240,6 +248,7 @@ def test_a_step_that_is_too_long_is_caught_though_nothing_overflows():
     assert (failure(0.0, 16.0) == Failure.STEP_TOO_LONG).all()  # and here only just
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "potential",
     [

@@ -43,7 +43,7 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_except(USES, "simulate", "action"))
+@pytest.mark.parametrize("name", slow_except(USES, "energy", "action"))
 def test_values_and_gradients_equal_the_dense_ones(x64, name):
     use = USES[name]
     params, _ = sparse_params(), guide_action()  # built outside jit

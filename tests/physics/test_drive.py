@@ -127,6 +127,7 @@ def test_training_finds_schmiedl_and_seiferts_protocol_with_its_jumps():
     assert history[-1]["loss"] == pytest.approx(3, abs=0.05)  # a steady pull costs 3.31
 
 
+@pytest.mark.slow
 def test_entropy_production_is_heat_over_kT_and_the_action_counts_the_noise(x64):
     ends = [(random_params(seed=s), normal(200, 3), tj.Physics(kT=0.5)) for s in (0, 3)]
     protocol, clock = protocols.ramp(*ends, 0.1), tj.Clock(0.1, 1e-4)
@@ -140,6 +141,7 @@ def test_entropy_production_is_heat_over_kT_and_the_action_counts_the_noise(x64)
     )
 
 
+@pytest.mark.slow
 def test_changing_only_the_temperature_does_no_work():
     ends = [(ONE, jnp.zeros((20_000, 0)), tj.Physics(j2=2.0, j4=0.0, kT=kT)) for kT in (1.0, 3.0)]
     run = tj.drive(
@@ -150,6 +152,7 @@ def test_changing_only_the_temperature_does_no_work():
     assert not agrees(run.heat, -0.9)
 
 
+@pytest.mark.slow
 def test_a_thermal_start_is_boltzmanns_with_couplings_too():
     matrix = np.array([[3.0, 1.5], [1.5, 2.0]])
     params = tj.Params(jnp.ones((1, 2)), jnp.asarray(matrix), jnp.array([1.0, 0.0]))

@@ -58,6 +58,7 @@ def test_two_point_increments_are_fair_signs():
     assert not agrees(eta.ravel(), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gaussian", "fast-gaussian", "two-point"])
 def test_increments_are_independent_across_rows_steps_units_and_keys(kind):
     eta, other = increments(kind), increments(kind, key=jax.random.key(1))

@@ -208,6 +208,7 @@ def test_bad_protocols_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_lists_stand_for_arrays():
     def final(convert):
         rising = ramp(convert([1.0, 1.0]), convert([1.0, 2.0]), 0.2)

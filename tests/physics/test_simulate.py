@@ -34,6 +34,7 @@ def test_saved_times_are_rows_of_the_path_and_heat_is_eq_12():
     np.testing.assert_allclose(last.heat, drops.sum(axis=1), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rows_noise_does_not_depend_on_the_batch():
     params, u = random_params(units=74), normal(15_001, 3)  # more than one chunk, unevenly
     run = partial(tj.simulate, KEY, params, clock=SHORT)
@@ -74,6 +75,7 @@ def test_shapes_and_dtypes_under_strict_promotion(batch, inputs, units, dtype, i
         assert {leaf.dtype for leaf in (*run, action)} == {jnp.dtype(dtype)}
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 1000), order=st.permutations(range(4)))
 def test_relabelling_units_and_filling_the_lower_triangle_change_nothing(seed, order):
     params, x, u, order = random_params(seed=seed), normal(4, seed=seed), normal(3), np.array(order)

@@ -57,6 +57,7 @@ def test_a_bad_fade_is_refused(fade, message):
         tj.stream(jax.random.key(0), random_params(), normal(4, 3), fade=fade)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 200])
 def test_a_warm_up_that_is_too_short_is_noticed(rows, recwarn):
     params = tj.Params(jnp.full((1, 2), -6.0), jnp.zeros((2, 2)), jnp.zeros(2))

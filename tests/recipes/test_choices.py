@@ -65,10 +65,11 @@ def test_choices_train_together(iris, tmp_path, start, wiring, flaws, budget):
         assert tj.hardware.chip_scores(KEY, computer, iris, flaws, 5)["top1"].mean() > 0.85
 
 
-def test_a_short_training_learns_a_wiring(iris):
+def test_a_short_training_learns_a_wiring_for_a_stream(iris):
     wiring = Wiring((8,), bonds=4, epochs=100, layer_epochs=100)
-    recipe = recipes.PathwiseRecipe(20, 64, 0.02).choose(wiring=wiring)
+    recipe = recipes.PathwiseRecipe(20, 64, 0.02).choose(start=Stream(0.2), wiring=wiring)
     computer = recipes.train(KEY, iris, recipe).computer
+    assert computer.start.name == "stream"
     assert most_bonds(computer.params) <= 4
     assert tj.evaluate(KEY, computer, iris)["top1"] > 0.6  # chance is a third
 
@@ -192,6 +193,7 @@ def test_a_stream_on_a_small_table_uses_its_budget_well(iris, budget):
     assert 0.9 * budget < scores["work"]["mean"] < budget
 
 
+@pytest.mark.slow
 def test_a_run_under_a_budget_resumes_to_the_same_bits(iris, tmp_path):
     def interrupt(params):
         calls.append(None)

@@ -41,6 +41,7 @@ def test_defaults_keep_the_sharp_boundaries_of_a_clean_table():
     assert score > baseline.score(held.inputs, held.targets) - 0.03
 
 
+@pytest.mark.slow
 def test_cross_validation_penalises_a_teacher_as_far_as_the_noise_calls_for():
     x, noise = np.random.default_rng(0).normal(size=(2, 100, 5))
     recipe = recipes.TeacherRecipe((16,), 600, 100, 0.02, optimizer="adamw")

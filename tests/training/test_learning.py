@@ -108,6 +108,7 @@ def test_on_a_short_clock_each_array_points_along_its_gradient(on_a_short_clock,
     assert cosine(*(each[part] for each in on_a_short_clock)) > 0.9
 
 
+@pytest.mark.slow
 def test_on_a_short_clock_the_estimate_points_along_the_gradient(on_a_short_clock):
     found, exact = on_a_short_clock
     assert cosine(flat(found), flat(exact)) > 0.9
@@ -188,6 +189,7 @@ def test_only_a_device_that_is_never_reset_is_found_to_remember():
     assert found == [True, True, False]
 
 
+@pytest.mark.slow
 def test_linear_units_learn_what_a_line_can():
     device, (inputs, _) = Rig(slope=lambda x: (2 * x, 2)), RINGS
     side = (inputs[:, 0] > inputs[:, 1]).astype(int)

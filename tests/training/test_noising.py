@@ -45,6 +45,7 @@ def test_two_peaks_are_generated_in_proportion(share):
     assert not agrees(overlap > 0, share - 0.2)
 
 
+@pytest.mark.slow
 def test_a_larger_peak_is_at_least_generated_more_often():
     larger = overlaps(0.85) > 0
     assert larger.mean() > 0.5
