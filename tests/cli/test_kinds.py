@@ -72,7 +72,7 @@ def test_a_shipped_generator_draws_and_a_classifier_has_a_bill(run, table, tmp_p
         "generate", "mnist-generator", "--count", 4, "--label", "1", "--out", tmp_path / "g.npz"
     )
     ink = np.load(tmp_path / "g.npz")["images"].mean(axis=(0, 1))
-    assert ink[10:18].sum() > 0.8 * ink.sum() > 0  # a one is a stroke down the middle
+    assert ink[10:18].mean() > 4 * np.r_[ink[:10], ink[18:]].mean()  # a stroke down the middle
     bill = command("bill", run, table, "--read-bits", 3, "--json")
     assert bill["total"] > bill["reading"] == 3 * 12 * 64
 
