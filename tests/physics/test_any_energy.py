@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -176,9 +177,12 @@ def relaxed(params, energy):
     return tj.simulate(KEY, params, NO_INPUTS[0], physics=physics, clock=CLOCK, x0=1.0).final[0]
 
 
-def test_params_may_be_flax_modules_or_their_state():
+def test_params_may_be_flax_modules_their_state_or_any_object():
     graph, state = nnx.split(Spring())
     assert relaxed(Spring(), lambda module, x, _: module(x)) == pytest.approx(0.98**10)
+    assert relaxed(SimpleNamespace(k=1.0), lambda plain, x, _: plain.k * x @ x) == pytest.approx(
+        0.98**10
+    )
     assert relaxed(state, lambda state, x, _: nnx.merge(graph, state)(x)) == pytest.approx(0.98**10)
 
 

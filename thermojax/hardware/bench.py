@@ -15,6 +15,7 @@ from thermojax.hardware.device import Chip
 from thermojax.physics.model import Clock, Params
 from thermojax.physics.model.couplings import with_inputs_to_last
 from thermojax.physics.model.potential import mean_kT, require_network
+from thermojax.physics.running.diagnosis import warn_of
 from thermojax.plumbing.shapes import Key
 from thermojax.starts import STARTS, Start
 
@@ -56,7 +57,8 @@ class Bench:
             )
         self._key, key = jax.random.split(self._key)
         options = design.clock, design.start, self._integrator
-        states, work = _run(key, self._chip, params, inputs, push, *options)
+        states, work, doubts = _run(key, self._chip, params, inputs, push, *options)
+        warn_of(doubts)
         self.runs += len(inputs)
         self.work += float(work) / (mean_kT(design.physics) or 1)
         return np.asarray(states)
@@ -72,7 +74,7 @@ def _run(
     clock: Clock,
     start: Start,
     integrator: str | None,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """The push goes in as further inputs, each wired to one output."""
     w, j, b = chip.program(params)
     wired = with_inputs_to_last(w, inputs.shape[1], chip.gain.biases[-push.shape[1] :], len(b))
@@ -81,4 +83,4 @@ def _run(
     programmed = Chip(jax.tree.map(jnp.ones_like, actual), 0 * b, chip.physics, flaws)
     options: PyTree = {"chip": programmed, "clock": clock, "integrator": integrator}
     run, work = start.cycle(key, actual, jnp.hstack([inputs, push]), **options)
-    return run.final, work.sum()
+    return run.final, work.sum(), run.doubts

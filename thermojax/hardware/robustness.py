@@ -19,6 +19,7 @@ from thermojax.metrics import shuffled
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import values
 from thermojax.physics.model.potential import Params, Physics, in_kT
+from thermojax.physics.running.diagnosis import warn_of
 from thermojax.plumbing.shapes import Key
 from thermojax.starts import Start
 
@@ -71,7 +72,9 @@ def _bench(
     names = score_name(computer), "heat", "diverged"
 
     def measure(flaws: Imperfections) -> dict[str, np.ndarray]:
-        scores = [_score(each, flaws, *data, *design) for each in jax.random.split(key, chips)]
+        found = [_score(each, flaws, *data, *design) for each in jax.random.split(key, chips)]
+        scores, doubts = zip(*found, strict=True)
+        warn_of(np.array(doubts))
         return dict(zip(names, np.array(scores, float).T, strict=True))
 
     return measure
@@ -88,7 +91,8 @@ def _score(
     clock: Clock,
     outputs: int,
     start: Start,
-) -> Float[Array, "3"]:
+) -> tuple[Float[Array, "3"], Array]:
+    """The three figures, and the runs' doubts."""
     making, running = jax.random.split(key)
     chip = fabricate(making, imperfections, params, physics)
     run = start.run(running, params, inputs, chip, clock=clock)
@@ -99,7 +103,7 @@ def _score(
         x = jnp.where(run.diverged[:, None], targets.mean(axis=0, keepdims=True), x)
         score = 1 - jnp.mean(jnp.mean((x - targets) ** 2, axis=0) / targets.var(axis=0))
     heat = in_kT(jnp.nanmean(run.heat), physics.kT)
-    return jnp.stack([score, heat, run.diverged.mean()])
+    return jnp.stack([score, heat, run.diverged.mean()]), run.doubts
 
 
 def stress(

@@ -23,6 +23,10 @@ class Static:
         return hash(self._identity())
 
     def _identity(self) -> tuple[object, ...]:
+        try:
+            hash(self.value)
+        except TypeError:
+            return (id(self.value),)
         return type(self.value), self.value  # so that 1 is not True
 
 
