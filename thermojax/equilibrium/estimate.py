@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int, PyTree
+from jaxtyping import PyTree
 
-from thermojax.plumbing.extended import Extended
+from thermojax.physics.engine.results import Status
 
 
 class _Estimate(NamedTuple):
@@ -18,8 +17,8 @@ class _Estimate(NamedTuple):
     work: PyTree = None
 
 
-class Estimate(Extended, _Estimate):  # type: ignore[misc]
-    """A measured value. It unpacks to the five fields below, and has a status as well.
+class Estimate(Status, _Estimate):  # type: ignore[misc]
+    """A measured value. It unpacks to the fields below, and has `failure` and `doubts` too.
 
     Attributes:
         value: The answer.
@@ -31,18 +30,6 @@ class Estimate(Extended, _Estimate):  # type: ignore[misc]
             and off at its end, in the unit of kT's value. It leaves out reading the units, their
             reset, and the digital sums over the readings. A general energy has none.
     """
-
-    _extras = "failure", "doubts"  # stored as floats, so that `jax.jacobian` takes a whole estimate
-
-    @property
-    def failure(self) -> Int[Array, "..."]:
-        """The `Failure` of the run behind it, if its value is NaN. Outside `jit` that raises."""
-        return jnp.asarray(vars(self)["failure"]).astype(jnp.int32)
-
-    @property
-    def doubts(self) -> Int[Array, "..."]:
-        """Its `Doubt`s. Outside `jit`, each is a warning too."""
-        return jnp.asarray(vars(self)["doubts"]).astype(jnp.int32)
 
     def _default(self, name: str) -> PyTree:
         holds_numbers = isinstance(self.value, Array | np.ndarray | float)

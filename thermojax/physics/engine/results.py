@@ -1,6 +1,6 @@
 """What a run returns."""
 
-from typing import NamedTuple, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,31 @@ from thermojax.plumbing.trees import is_float
 
 
 class Status(Extended):
-    """What `Run`, `Driven` and `Books` hold besides the fields that they unpack to."""
+    """A result whose extras include the codes `failure` and `doubts`.
 
-    # The two codes are stored as floats, so that `jax.jacobian` takes a whole result.
-    _extras = "failure", "doubts", "stopped_at", "measurements"
-    heat: PyTree
-    stopped_at: Float[Array, "*batch"] | None
-    measurements: Float[Array, "*batch times inputs"] | None
+    They are stored as floats, so that `jax.jacobian` takes a whole result.
+    """
+
+    _extras: ClassVar[tuple[str, ...]] = "failure", "doubts"
 
     @property
     def failure(self) -> Int[Array, "*batch"]:
-        """Each trajectory's `Failure`."""
+        """The `Failure` of each run. Outside `jit`, it is an error instead."""
         return jnp.asarray(vars(self)["failure"]).astype(jnp.int32)
 
     @property
     def doubts(self) -> Int[Array, "*batch"]:
-        """Each trajectory's `Doubt`s."""
+        """The `Doubt`s of each run. Outside `jit`, each is a warning too."""
         return jnp.asarray(vars(self)["doubts"]).astype(jnp.int32)
+
+
+class _Trajectories(Status):
+    """What `Run`, `Driven` and `Books` hold besides the fields that they unpack to."""
+
+    _extras = *Status._extras, "stopped_at", "measurements"
+    heat: PyTree
+    stopped_at: Float[Array, "*batch"] | None
+    measurements: Float[Array, "*batch times inputs"] | None
 
     @property
     def diverged(self) -> Bool[Array, "*batch"]:
@@ -72,7 +80,7 @@ class _Run(NamedTuple):
     path: Float[Array, "*batch times units"] | None = None
 
 
-class Run(Status, _Run):  # type: ignore[misc]
+class Run(_Trajectories, _Run):  # type: ignore[misc]
     """The result of `simulate`, with a leading batch axis if the inputs had one.
 
     It unpacks to `final, heat, path`. The other attributes are its status.
@@ -99,7 +107,7 @@ class _Driven(NamedTuple):
     velocity: Float[Array, "*batch units"] | None = None
 
 
-class Driven(Status, _Driven):  # type: ignore[misc]
+class Driven(_Trajectories, _Driven):  # type: ignore[misc]
     """The result of `drive` or `stream`. It unpacks to the fields below, and has a `Run`'s status.
 
     Energies are in the unit of `kT`'s value. For each trajectory, work − heat is the change in
@@ -124,7 +132,7 @@ class _Books(NamedTuple):
     entropy: Float[Array, "*batch times"]
 
 
-class Books(Status, _Books):  # type: ignore[misc]
+class Books(_Trajectories, _Books):  # type: ignore[misc]
     """The result of a run with `books=True`. It unpacks to these fields, and has a `Run`'s status.
 
     It holds what a run that ended at each saved time would report, or with `save="final"` at the
