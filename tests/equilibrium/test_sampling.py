@@ -260,9 +260,9 @@ def test_a_general_energy_with_a_held_unit_and_inputs_that_differ(compilations):
         energy = tj.energy({"pull": 2.0}, states, [push], physics=ROTORS)
         return jax.nn.softmax(-energy / 0.8) @ features(grid)
 
-    x, converged, energy = drawn(KEY)
+    (x, converged, energy), other = drawn(KEY), jax.random.key(1)
     compilations.clear()
-    drawn(jax.random.key(1))
+    drawn(other)
     assert not compilations
     assert converged
     assert np.all(x[:, 1] == 1)
