@@ -160,6 +160,7 @@ def test_a_thin_pen_a_turned_camera_and_a_blank_page(tmp_path):
     assert tj.load("mnist-best").predict(KEY, data.read_picture(tmp_path / "seven.jpg")) == "7"
 
 
+@pytest.mark.quick
 @pytest.mark.slow
 @pytest.mark.skipif(not find_spec("tensorflow_datasets"), reason="needs the tfds extra")
 def test_a_prepared_tfds_data_set(tmp_path):
