@@ -103,7 +103,7 @@ def warned(message: str, doubt: Array, result: PyTree) -> PyTree:
     """
 
     def warn(doubt: PyTree) -> PyTree:
-        if np.any(doubt):
+        if np.asarray(doubt).any():  # a JAX operation here could deadlock with the caller's
             warnings.warn(message, stacklevel=2)
         return np.zeros(np.shape(doubt), bool)
 
