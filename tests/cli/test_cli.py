@@ -74,6 +74,7 @@ def test_stress_and_export(run, table, tmp_path, command):
     )
 
 
+@pytest.mark.slow
 def test_errors_are_one_line_and_lose_nothing(run, table, tmp_path, command):
     before, out = (run / "computer.npz").read_bytes(), ["--out", tmp_path / "out"]
     for arguments, status, message in [

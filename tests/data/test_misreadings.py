@@ -166,6 +166,7 @@ def test_heavy_tails_are_bent_and_a_file_says_how(tmp_path):
     assert '"format_version": 3' in str(np.load(tmp_path / "c.npz")["meta"])
 
 
+@pytest.mark.slow
 def test_a_report_shows_the_baseline_and_a_wild_cell_is_named(tmp_path, command):
     NUMBERS.assign(label=["well"] * 37 + ["ill"] * 3).to_csv(
         path := tmp_path / "t.csv", index=False

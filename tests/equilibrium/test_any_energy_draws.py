@@ -203,6 +203,7 @@ def made_of(*shape):
     return tj.Physics(potential=jax.tree_util.Partial(rough, *shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROUGH)
 def test_rough_potentials_under_jit(name):
     def features(x):

@@ -62,6 +62,7 @@ def test_intervals_allow_for_a_faint_slow_mode():
     assert covered(found._replace(error=found.error / 2), 0) < 0.8
 
 
+@pytest.mark.slow
 def test_unequal_baths_reach_lyapunovs_steady_state():
     matrix, kT = np.array([[3.0, 1.5], [1.5, 2.0]]), np.array([0.5, 4.0])
     physics = tj.Physics(j2=np.diag(matrix) / 2, j4=0.0, kT=kT)

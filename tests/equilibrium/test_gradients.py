@@ -224,6 +224,7 @@ def bead_energy(params, x, inputs):
     return jnp.sum(x * (j2 * x)) + bias * x[0] + x[0] * (bond * x[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["linear", *(pytest.param(k, marks=pytest.mark.slow) for k in ("quartic", "general"))]
 )

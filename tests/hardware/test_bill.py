@@ -41,6 +41,7 @@ def test_the_inputs_item_is_a_convention_and_no_floor():
     assert "not a floor" in usual.notes["inputs"]
 
 
+@pytest.mark.slow
 def test_a_streams_efficiency_is_that_of_a_dragged_trap():
     """A linear unit follows u. Fading over a share s of a slow period, it reaches about s."""
     k, period, share = 20.0, 2.0, 0.5

@@ -70,6 +70,7 @@ def test_dead_units_and_broken_bonds():
     assert not agrees(broken, 0.19)  # each direction breaking on its own
 
 
+@pytest.mark.slow
 def test_temperature_jitter_and_readout_noise_show_in_free_diffusion():
     free, params, rows = tj.Physics(0.0, 0.0), tj.Params.zeros(1, 1), jnp.zeros((40_000, 1))
     for flaws, variance in [

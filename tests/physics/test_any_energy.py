@@ -202,6 +202,7 @@ def test_params_may_be_equinox_modules_in_runs_protocols_and_gradients():
     assert relative_error(found, expected) < 1e-4
 
 
+@pytest.mark.slow
 def test_what_a_function_reads_is_read_again_and_nothing_else_compiles(compilations):
     stiffness = [1.0]
 
@@ -236,6 +237,7 @@ def test_a_potential_that_is_a_module_is_read_again_and_has_a_gradient():
     assert jax.tree.leaves(jax.grad(final)(physics).potential) == [pytest.approx(-0.2 * 0.9**9)]
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_long_is_caught_though_nothing_overflows():
     physics = tj.Physics(energy=rotors, force=curl, units=2)
 

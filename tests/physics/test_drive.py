@@ -197,6 +197,7 @@ def test_gradients_reach_everything_that_a_protocol_holds(x64):
     assert slope == pytest.approx(float(slope_along(value, protocol, direction)), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("protocol", "message"),
     [

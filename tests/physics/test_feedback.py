@@ -50,6 +50,7 @@ def test_feedback_is_the_protocol_that_it_turned_out_to_be(rows):
     assert np.abs(run.work[:, -1]).mean() > 0.01
 
 
+@pytest.mark.slow
 def test_each_measurement_of_each_row_has_its_own_error():
     inputs = protocols.feedback(lambda key, *_: jax.random.normal(key, (1,)), [0.0], [0.0, 0.05])
     protocol = tj.Params.zeros(1, 1), inputs, tj.Physics()

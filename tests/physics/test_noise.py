@@ -51,6 +51,7 @@ def test_gaussian_increments_have_gaussian_tails(kind):
     assert not agrees(eta > 3, stats.t(100).sf(3))
 
 
+@pytest.mark.slow
 def test_two_point_increments_are_fair_signs():
     eta = increments("two-point")
     assert set(np.unique(eta.round(4))) == {-1, 1}

@@ -81,6 +81,7 @@ def test_a_gradient_keeps_few_states_on_a_long_clock():
     assert kept(100_000) < 3 * kept(250)
 
 
+@pytest.mark.slow
 def test_known_couplings_are_recovered_from_observed_paths():
     truth, u, clock = random_params(scale=2.0), normal(4000, 3), tj.Clock(0.5, 0.01)
     paths = tj.simulate(KEY, truth, u, clock=clock, save="path").path

@@ -117,6 +117,7 @@ def test_on_a_short_clock_the_estimate_points_along_the_gradient(on_a_short_cloc
     assert cosine(np.roll(hidden[0], 1, axis=1), hidden[1]) < 0.5
 
 
+@pytest.mark.slow
 def test_at_rest_and_for_a_small_push_the_estimate_is_the_gradient(x64):
     params, inputs, targets = random_params(3, 5), normal(1, 3), normal(1, 2, seed=2)
 
