@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from helpers import KEY, ROOT, flat, relative_error
 
@@ -211,6 +212,12 @@ def test_a_run_under_a_budget_resumes_to_the_same_bits(iris, tmp_path):
 
 
 @pytest.mark.quick
+@pytest.mark.xfail(
+    optax.__version__ == "0.2.6",
+    strict=True,
+    raises=AssertionError,
+    reason="the run was frozen with a newer optax, and this one ends 10% away from it",
+)
 def test_a_frozen_checkpoint_with_a_multiplier_resumes(iris, tmp_path):
     """Release e997bd1 stopped this run at its 13th report, and also ran it to the end."""
     frozen, reports = ROOT / "tests" / "frozen", []
