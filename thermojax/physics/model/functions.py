@@ -36,12 +36,8 @@ def as_pytree(function: Callable, name: str) -> Partial:
 
 def with_modules_frozen(tree: PyTree) -> PyTree:
     """`tree`, with the functions that are parts of its modules, such as activations, hidden."""
-
-    def is_whole(node: object) -> bool:
-        return is_module(node)  # as a curve is
-
-    nodes, structure = jax.tree.flatten(tree, is_whole)
-    ready = [frozen(node, is_curve) if is_whole(node) else node for node in nodes]
+    nodes, structure = jax.tree.flatten(tree, is_module)  # a curve counts as one
+    ready = [frozen(node, is_curve) if is_module(node) else node for node in nodes]
     unchanged = all(new is old for new, old in zip(ready, nodes, strict=True))
     return tree if unchanged else jax.tree.unflatten(structure, ready)
 
