@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 
 import thermojax as tj
 from thermojax.data import Dataset
+from thermojax.recipes.driver import Driver
 from thermojax.recipes.generative import train_decoder
 from thermojax.training import Teacher
 from thermojax.training.objectives.response import Response
@@ -85,7 +86,7 @@ def from_digital_decoder(train: Dataset, labels: np.ndarray, quick: bool) -> jax
     recipe = replace(recipe, epochs=1) if quick else recipe
     response = Response.measure(KEY, tj.Physics(), tj.Clock(0.2, 5e-4))
     response = response._replace(deviation=0 * response.deviation)
-    model, drawing, _, _ = train_decoder(KEY, train, recipe, response, progress=True)
+    model, drawing = train_decoder(KEY, Driver(progress=True), train, recipe, response)
     codes = jax.random.normal(KEY, (len(labels), recipe.latent))
     return 255 * drawing.draw(KEY, model, jax.nn.one_hot(labels, 10), codes)[0].clip(0, 1)
 

@@ -16,8 +16,9 @@ from helpers import KEY, agrees, program, random_params, relative_error, slope_a
 import thermojax as tj
 from thermojax import hardware, recipes
 from thermojax.data import Dataset, Schema, signals
+from thermojax.physics.engine.integrators.trapezoid import Trapezoid
 from thermojax.recipes.listening.ear import Ear
-from thermojax.recipes.listening.network import Network, Trapezoid
+from thermojax.recipes.listening.network import Blueprint, Network
 
 RNG = np.random.default_rng(0)
 ROWS = [RNG.normal(size=(length, 2)) for length in (13, 3, 22)]
@@ -181,7 +182,7 @@ def test_a_resonator_sinks_for_its_own_tone_and_the_whole_network_rests():
     variance = (0.105 * 0.05 * 8) ** 2 / 2 * np.sinc(omega / 2 / np.pi) ** 4
     np.testing.assert_allclose(np.diag(shifts), -variance, rtol=0.05)
     assert abs(shifts[0, 1]) + abs(shifts[1, 0]) < 0.05 * abs(np.trace(shifts))
-    params, _, rest = Network.drawn(KEY, 2, 0, 6, 2, 20).built(ear, 16.0, 80, 1)
+    params, _, rest = Blueprint(height=16.0).built(Network.drawn(KEY, 2, 0, 6, 2, 20), ear, 80, 1)
     forces = jax.grad(lambda x: tj.energy(params, x, jnp.zeros(1)))(rest)
     assert np.abs(forces).max() < 1e-6 * np.abs(params.biases).max()
 
@@ -218,7 +219,10 @@ def test_the_command_learns_the_order_of_two_pulses(tmp_path, command):
     assert command("bill", out, test, "--json")["units"] == pytest.approx(
         result["work"]["mean"], 0.1
     )
-    physics, start = tj.load(out).physics, Network.drawn(KEY, 0, 2, 12, 2, 25).physics()
+    physics, start = (
+        tj.load(out).physics,
+        tj.Physics(**Network.drawn(KEY, 0, 2, 12, 2, 25).motion()),
+    )
     assert np.ptp(physics.mass * physics.mobility) > 0.05 > np.ptp(start.mass * start.mobility)
     assert np.ptp(physics.mobility[-2:]) > 0 == np.ptp(start.mobility[-2:])
 

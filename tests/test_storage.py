@@ -111,7 +111,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "version 4, newer.*upgrade"),
+        ({"format_version": 5}, "version 5, newer.*upgrade"),
         ({"format_version": None}, "not a computer"),
         ({"clock": None}, "lacks 'clock'"),
         ({"outputs": 9}, "outputs must be"),

@@ -8,11 +8,13 @@ import importlib
 from types import ModuleType
 
 from thermojax import data, equilibrium, integrators, linalg
-from thermojax import moved as _moved  # noqa: F401
-from thermojax.computer import Computer
-from thermojax.generator import Generated, Generator, Stage
+from thermojax.compat import pickles as _pickles  # noqa: F401  (it finds the old modules)
+from thermojax.computers.computer import Computer
+from thermojax.computers.generator import Generated, Generator, Stage
+from thermojax.computers.metrics import accuracy_over_time, evaluate, with_probabilities
+from thermojax.computers.starts import Listening
+from thermojax.computers.storage import load, save
 from thermojax.limits import SpeedLimit, speed_limit
-from thermojax.metrics import accuracy_over_time, evaluate, with_probabilities
 from thermojax.physics.engine.faults import DivergenceError, Doubt, Failure
 from thermojax.physics.engine.results import Books, Driven, Run
 from thermojax.physics.model import topology
@@ -25,8 +27,6 @@ from thermojax.physics.running.action import action, action_grad, driven_action,
 from thermojax.physics.running.drive import drive
 from thermojax.physics.running.simulate import simulate
 from thermojax.physics.running.stream import stream
-from thermojax.starts import Listening
-from thermojax.storage import load, save
 
 __all__ = [
     "Bonds",

@@ -24,11 +24,12 @@ except ImportError as error:
     raise ImportError("thermojax.sklearn needs the extra: pip install '.[sklearn]'") from error
 
 from thermojax import recipes
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer
+from thermojax.computers.metrics import with_probabilities
 from thermojax.data.dataset import Dataset, Schema, is_frame
-from thermojax.metrics import with_probabilities
+from thermojax.physics.model.checking import checked_model
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics, require_network
+from thermojax.physics.model.potential import Physics
 from thermojax.physics.running.simulate import simulate
 from thermojax.plumbing.shapes import Inputs, Key
 
@@ -39,7 +40,7 @@ _CHUNK = 32  # rows to a call, so that any number of rows shares one compiled pr
 
 
 class _Estimator(BaseEstimator):
-    _parameter_constraints: ClassVar[dict[str, list[object]]] = {
+    _parameter_constraints: ClassVar[dict[str, object]] = {
         "hidden": [Interval(Integral, 0, None, closed="left")],
         "epochs": [Interval(Real, 0, None, closed="neither"), None],
         "heat_budget": [Interval(Real, 0, None, closed="neither")],
@@ -47,7 +48,9 @@ class _Estimator(BaseEstimator):
         "physics": [Physics, None],
         "clock": [Clock, None],
         "random_state": ["random_state"],
+        "params": "no_validation",
     }
+    params: PyTree = None  # for pickles that have none
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class _Estimator(BaseEstimator):
         physics: Physics | None = None,
         clock: Clock | None = None,
         random_state: int | np.random.RandomState | None = None,
+        params: PyTree = None,
     ) -> None:
         self.hidden = hidden
         self.epochs = epochs
@@ -67,6 +71,7 @@ class _Estimator(BaseEstimator):
         self.physics = physics
         self.clock = clock
         self.random_state = random_state
+        self.params = params
 
     def _checked(
         self, X: ArrayLike, y: ArrayLike | None, **options: PyTree
@@ -86,8 +91,8 @@ class _Estimator(BaseEstimator):
     def _train(self, rows: Dataset, weights: np.ndarray) -> Computer:
         repeats, rows = np.ptp(weights) > 0, _resampled(rows, weights)
         physics, clock = self.physics or Physics(), self.clock or Clock()
-        require_network(physics, type(self).__name__)
-        start = recipes.untrained(rows, self.hidden, physics=physics, clock=clock)
+        device: PyTree = {"physics": physics, "clock": clock, "params": self.params}
+        start = recipes.untrained(rows, self.hidden, **device)
         recipe = recipes.default_recipe(rows, heat_budget=self.heat_budget, start=start)
         recipe = replace(recipe, epochs=self.epochs or min(recipe.epochs, 500))
         if (
@@ -110,10 +115,8 @@ class _Estimator(BaseEstimator):
             rows = rows[:, [column.kind != "unused" for column in columns]]
         inputs = computer.inputs(rows)
         padded = np.resize(inputs, (-(-len(inputs) // _CHUNK), _CHUNK, inputs.shape[1]))
-        key, design = (
-            jax.random.key(self.seed_),
-            (computer.params, computer.physics, computer.clock),
-        )
+        key = jax.random.key(self.seed_)
+        design = *checked_model(computer.params, inputs, computer.physics), computer.clock
         parts = [
             _mean_states(key, _hashes(chunk), chunk, *design, self.trajectories) for chunk in padded
         ]
@@ -160,7 +163,7 @@ def _mean_states(
     key: Key,
     hashes: UInt32[Array, " batch"],
     inputs: Inputs,
-    params: Params,
+    params: PyTree,
     physics: Physics,
     clock: Clock,
     trajectories: int,
@@ -189,13 +192,14 @@ class ThermodynamicClassifier(ClassifierMixin, _Estimator):
         clock: By default the paper's.
         random_state: Of the training, and of the thermal noise in the answers.
         class_weight: What each class's rows count for, as a dictionary, or `"balanced"`.
+        params: What training starts from. A `physics.energy` needs it, and has its own `units`.
 
     Attributes:
         computer_: The trained `Computer`.
         classes_: The labels, in the order of its outputs.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[object]]] = {
+    _parameter_constraints: ClassVar[dict[str, object]] = {
         **_Estimator._parameter_constraints,
         "class_weight": [dict, StrOptions({"balanced"}), None],
     }
@@ -212,6 +216,7 @@ class ThermodynamicClassifier(ClassifierMixin, _Estimator):
         clock: Clock | None = None,
         random_state: int | np.random.RandomState | None = None,
         class_weight: dict | str | None = None,
+        params: PyTree = None,
     ) -> None:
         super().__init__(
             hidden,
@@ -221,6 +226,7 @@ class ThermodynamicClassifier(ClassifierMixin, _Estimator):
             physics=physics,
             clock=clock,
             random_state=random_state,
+            params=params,
         )
         self.class_weight = class_weight
 

@@ -14,9 +14,9 @@ from helpers import KEY, ROOT, flat, relative_error
 
 import thermojax as tj
 from thermojax import recipes, training
-from thermojax.cli import train as train_command
+from thermojax.cli import common
+from thermojax.compat.runs import from_record
 from thermojax.recipes import Stream, Wiring
-from thermojax.recipes.resuming import from_record
 from thermojax.training.objectives.coarse import coarsened
 from thermojax.training.objectives.fade import better_fade
 
@@ -91,7 +91,7 @@ def test_the_command_keeps_every_choice_or_refuses_it(mnist, tmp_path, command, 
         raise KeyboardInterrupt
 
     monkeypatch.setattr(recipes, "train", stop)
-    monkeypatch.setattr(train_command.common, "open_data", lambda *_, **__: mnist[:40])
+    monkeypatch.setattr(common, "open_data", lambda *_, **__: mnist[:40])
     extras = ([], ["--line", "reference"]), ([], ["--heat-budget", 77])
     for options in itertools.product(STARTS, WIRINGS, *extras, METHODS):
         (start, wiring, line, budget, method), seen = options, []

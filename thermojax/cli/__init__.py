@@ -13,6 +13,7 @@ import jax
 from thermojax.cli import bill, evaluate, export, generate, predict, stress, train
 from thermojax.data.named import cache_of
 from thermojax.physics.engine.faults import DivergenceError
+from thermojax.plumbing import progress
 
 __all__ = ["main"]
 
@@ -41,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # a program that calls `main` keeps its own settings
         _keep_compiled_code()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), progress.shown():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             args.run(args)
     except KeyboardInterrupt:

@@ -7,7 +7,6 @@ import jax
 
 from thermojax import hardware
 from thermojax.cli import common
-from thermojax.generator import Generator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,10 +33,10 @@ def run(args: argparse.Namespace) -> None:
     given = {each.name: getattr(args, each.name) for each in fields(hardware.Assumptions)}
     assumptions = hardware.Assumptions(**{k: v for k, v in given.items() if v is not None})
     computer, rows = common.open_any(args.model, args.dt), None
-    if args.data and isinstance(computer, Generator):
-        raise ValueError(f"{args.model} is a generator, which takes no data: leave DATA out")
-    if args.data and not isinstance(computer, Generator):
-        rows = common.open_data(args.data, args, like=computer.schema, labelled=False)
-        rows = common.drawn(rows, args)
+    if args.data:
+        schema = common.taking_data(computer, args.model).schema
+        rows = common.drawn(common.open_data(args.data, args, like=schema, labelled=False), args)
+    else:
+        common.warn_of_unused(args, ("rows", *common.DATA_OPTIONS), "there is no DATA")
     result = hardware.bill(jax.random.key(args.seed), computer, rows, assumptions)
     common.show(args, result.to_json(), str(result))

@@ -1,29 +1,35 @@
 """Arguments and output that several commands share."""
 
 import argparse
+import sys
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import PyTree
 
-from thermojax import data, files, hardware, storage
-from thermojax.computer import Computer
+from thermojax import data, files, hardware
+from thermojax.computers import storage
+from thermojax.computers.computer import Computer
+from thermojax.computers.generator import Generator
 from thermojax.data.columns import listed
 from thermojax.data.schema import input_name
 from thermojax.data.signals import FrontEnd
 from thermojax.files import Json
-from thermojax.generator import Generator
 from thermojax.hardware.robustness import score_name
-from thermojax.physics.model.clock import Clock
 from thermojax.plumbing.shapes import Key
 
 DATA_HELP = (
     "mnist, fashion-mnist, fsdd, tfds:NAME, a table, an .npz, IDX or .ts file, a picture, a sound "
     "or a folder"
 )
+DATA_OPTIONS = (
+    *("split", "folder", "label", "ignore", "keep", "header", "encoding", "decimal"),
+    *("framing", "size", "transpose", "signal", "rate"),
+)
+_DRAWN_ROWS = 2000
 _UNEQUAL = 1.5  # the commonest class over the rarest
 _MODEL_HELP = (
     "a shipped computer such as mnist-best, a computer.npz or its folder, or parameters.dat"
@@ -37,6 +43,24 @@ def count(text: str) -> int:
     return int(text)
 
 
+def given(args: argparse.Namespace, *names: str) -> Json:
+    """Those of these options that are on the command line."""
+    values = {name: getattr(args, name) for name in names}
+    return {name: each for name, each in values.items() if each is not None and each is not False}
+
+
+def flag(options: Json) -> str:
+    """The first of these options, as it is typed."""
+    return f"--{next(iter(options)).replace('_', '-')}"
+
+
+def warn_of_unused(args: argparse.Namespace, names: Sequence[str], reason: str) -> None:
+    """Name each of these options that was given, since it changes nothing."""
+    for name in names:
+        if getattr(args, name) is not None:
+            warnings.warn(f"{flag({name: None})} is not used: {reason}", stacklevel=2)
+
+
 def add_model(parser: argparse.ArgumentParser, about: str = _MODEL_HELP) -> None:
     parser.add_argument("model", metavar="MODEL", help=about)
     parser.add_argument(
@@ -47,15 +71,15 @@ def add_model(parser: argparse.ArgumentParser, about: str = _MODEL_HELP) -> None
 def open_any(source: str, dt: float | None = None) -> Computer | Generator:
     published = Path(source).suffix.lower() == ".dat"
     model = hardware.read_parameters_dat(source) if published else storage.load(source)
-    if dt is None:
-        return model
-    if isinstance(model, Generator):
-        return model.with_step(dt)
-    return replace(model, clock=Clock(model.clock.duration, dt))
+    return model if dt is None else model.with_step(dt)
 
 
 def open_model(source: str, dt: float | None = None) -> Computer:
-    if isinstance(computer := open_any(source, dt), Generator):
+    return taking_data(open_any(source, dt), source)
+
+
+def taking_data(computer: Computer | Generator, source: str) -> Computer:
+    if isinstance(computer, Generator):
         raise ValueError(f"{source} is a generator, which takes no data: use thermojax generate")
     return computer
 
@@ -65,23 +89,24 @@ def add_line(add: Callable[..., object], about: str) -> None:
 
 
 def add_rows(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--rows", type=count, default=2000, metavar="N", help="rows to draw (2000)")
+    parser.add_argument("--rows", type=count, metavar="N", help=f"rows to draw ({_DRAWN_ROWS})")
 
 
 def drawn(dataset: data.Dataset, args: argparse.Namespace) -> data.Dataset:
-    return dataset[np.random.default_rng(args.seed).permutation(len(dataset))[: args.rows]]
+    order = np.random.default_rng(args.seed).permutation(len(dataset))
+    return dataset[order[: args.rows or _DRAWN_ROWS]]
 
 
 def add_data_options(parser: argparse.ArgumentParser, split: str) -> None:
+    parser.set_defaults(usual_split=split)
     add = parser.add_argument_group("reading data").add_argument
     add(
         "--split",
         choices=("train", "test", "validation"),
-        default=split,
         help=f"if there are several ({split})",
     )
     add("--folder", metavar="DIR", help="where a named data set's files are, if not in the cache")
-    column: Json = {"metavar": "COLUMN", "action": "append", "default": []}
+    column: Json = {"metavar": "COLUMN", "action": "append"}
     add("--label", **column, help="the target's name, or position from 1; repeat for several")
     add("--ignore", **column, help="a column to leave out; may be repeated")
     add(
@@ -118,21 +143,8 @@ def check_out(args: argparse.Namespace, suffixes: Sequence[str]) -> None:
 
 
 def open_data(source: str, args: argparse.Namespace, **options: PyTree) -> data.Dataset:
-    names = (
-        "folder",
-        "label",
-        "ignore",
-        "keep",
-        "header",
-        "encoding",
-        "decimal",
-        "framing",
-        "size",
-        "transpose",
-        "signal",
-        "rate",
-    )
-    return data.load(source, args.split, **{n: getattr(args, n) for n in names}, **options)
+    chosen = {name: getattr(args, name) for name in DATA_OPTIONS if getattr(args, name) is not None}
+    return data.load(source, **{"split": args.usual_split} | chosen | options)
 
 
 def described(computer: Computer) -> str:
@@ -144,6 +156,12 @@ def described(computer: Computer) -> str:
         return text
     names = [input_name(computer.schema, int(i)) for i in np.flatnonzero(front.knee)]
     return f"{text}\n{listed(names)}: heavy-tailed, so put on a logarithmic scale"
+
+
+def say_how_signals_are_filtered(computer: Computer) -> None:
+    """Nothing else that is done to later data would surprise anyone."""
+    if isinstance(computer.preprocessing, FrontEnd):
+        print(described(computer), file=sys.stderr)
 
 
 def show(args: argparse.Namespace, result: Json, text: str) -> None:

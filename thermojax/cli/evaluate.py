@@ -1,14 +1,14 @@
 """Score a computer on labelled data."""
 
 import argparse
-import sys
 from dataclasses import replace
 
 import jax
 
 from thermojax.cli import common
+from thermojax.computers.metrics import evaluate
+from thermojax.computers.starts import STARTS
 from thermojax.hardware import load_line
-from thermojax.metrics import COUNTED, evaluate
 from thermojax.physics.model.clock import Clock
 
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "how each answer begins: at x = 0, in equilibrium with all or only the input off, "
         "or where the last left off (as trained)"
     )
-    add("--start", choices=tuple(COUNTED), help=about)
+    add("--start", choices=tuple(STARTS), help=about)
     add("--stream", dest="start", action="store_const", const="stream", help="--start stream")
     about = "the time for each answer, if not the computer's; implies --stream"
     parser.add_argument("--period", type=float, metavar="TIME", help=about)
@@ -41,8 +41,7 @@ def run(args: argparse.Namespace) -> None:
     computer = common.open_model(args.model, args.dt)
     dataset = common.open_data(args.data, args, like=computer.schema)
     start = args.start
-    if computer.listening:
-        print(common.described(computer), file=sys.stderr)
+    common.say_how_signals_are_filtered(computer)
     if args.period is not None:
         computer, start = (
             replace(computer, clock=Clock.about(args.period, computer.clock.dt)),

@@ -10,11 +10,12 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from thermojax import hardware, storage
+from thermojax import hardware
 from thermojax.cli import common
-from thermojax.computer import Computer
+from thermojax.computers import storage
+from thermojax.computers.computer import Computer
+from thermojax.computers.metrics import evaluate
 from thermojax.hardware.export import in_real_time
-from thermojax.metrics import evaluate
 
 _DEVICES = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3}
 
@@ -28,21 +29,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--time-constant",
         type=_seconds,
-        default=1e-6,
         metavar="SECONDS",
         help="1/mobility, or one of ns, us, ms (us)",
     )
     add("--data", metavar="DATA", help="measure the heat on these, not take it from training")
     add = parser.add_argument_group("the test bench of a netlist").add_argument
     add("--input", metavar="DATA", help="where its input comes from")
-    add("--row", type=common.count, default=1, metavar="N", help="which row, counted from 1 (1)")
+    add("--row", type=common.count, metavar="N", help="which row, counted from 1 (1)")
     add(
         "--rows",
         type=common.count,
         metavar="N",
         help="how many in a row, for a stream classifier (4)",
     )
-    add("--noiseless", action="store_true", help="leave the thermal noise out")
+    add("--noiseless", action="store_true", default=None, help="leave the thermal noise out")
     common.add_data_options(parser, "test")
 
 
@@ -55,14 +55,23 @@ def _seconds(text: str) -> float:
 
 def _bench(args: argparse.Namespace, computer: Computer) -> np.ndarray:
     rows = common.open_data(args.input, args, like=computer.schema, labelled=False).inputs
-    if args.row > len(rows):
-        raise ValueError(f"--row is {args.row}, but {args.input} has {len(rows):,} rows")
-    return rows[args.row - 1 :][: args.rows or (4 if computer.start.remembers else 1)]
+    if (first := args.row or 1) > len(rows):
+        raise ValueError(f"--row is {first}, but {args.input} has {len(rows):,} rows")
+    if args.rows and first - 1 + args.rows > len(rows):
+        raise ValueError(f"--rows {args.rows} goes past the {len(rows):,} rows of {args.input}")
+    return rows[first - 1 :][: args.rows or computer.start.tested_rows]
+
+
+def _units(args: argparse.Namespace, computer: Computer) -> hardware.Units:
+    asked = hardware.Units(args.kelvin, **common.given(args, "time_constant"))
+    if (units := in_real_time(computer, asked)) != asked:
+        common.warn_of_unused(args, ["time_constant"], "the signal's rate sets it")
+    return units
 
 
 def run(args: argparse.Namespace) -> None:
     computer = common.open_model(args.model, args.dt)
-    units = in_real_time(computer, hardware.Units(args.kelvin, args.time_constant))
+    units = _units(args, computer)
     writers = {
         ".csv": lambda: hardware.export_csv(args.out, computer, units),
         ".dat": lambda: hardware.write_parameters_dat(args.out, computer),
@@ -76,6 +85,10 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             "a .cir netlist needs --input DATA for its test bench, and no other file does"
         )
+    if not args.input:
+        common.warn_of_unused(args, ("row", "rows", "noiseless"), "it is for a .cir netlist")
+    if not (args.input or args.data):
+        common.warn_of_unused(args, common.DATA_OPTIONS, "there is no --data or --input to read")
     heat, work = computer.training.get("heat"), computer.training.get("work")
     if args.data:
         dataset = common.open_data(args.data, args, like=computer.schema)
@@ -98,10 +111,10 @@ def run(args: argparse.Namespace) -> None:
         "work_counts": start.counts,
     }
     energy = "not recorded: give --data" if joules is None else f"{heat:,.0f} kT = {joules:.3g} J"
-    when = "after a recording" if computer.listening else "per answer"
     text = (
         f"wrote     {args.out}\n"
-        f"latency   {latency:.3g} s {when}, with a time constant of {units.time_constant:g} s\n"
+        f"latency   {latency:.3g} s {start.latency_is}, "
+        f"with a time constant of {units.time_constant:g} s\n"
         f"heat      {energy} per answer at {units.kelvin:g} K\n"
         f"work      {'not recorded: give --data' if work is None else f'{work:,.0f} kT'}\n"
         f"These are for one trajectory on ideal hardware. The work is {start.counts}."

@@ -9,9 +9,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from thermojax import files, storage
+from thermojax import files
 from thermojax.cli import common
-from thermojax.generator import WORK_COUNTED, Generator, tiled
+from thermojax.computers import storage
+from thermojax.computers.generator import WORK_COUNTED, Generator, tiled
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,16 +6,16 @@ A stream classifier takes the rows as a stream, in the order given.
 import argparse
 import csv
 import io
-import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from thermojax.cli import common
-from thermojax.data import arrays, folders, pictures, signals, sounds
+from thermojax.data import Dataset, arrays, folders
 from thermojax.data.tables import numerals
 from thermojax.files import Json
+from thermojax.plumbing import progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,14 +29,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     computer = common.open_model(args.model, args.dt)
-    kind = sounds.SUFFIXES if computer.listening else pictures.SUFFIXES
-    sources = [each for source in args.data for each in _expand(source, args.split, kind)]
-    parts = [common.open_data(s, args, like=computer.schema, labelled=False) for s in sources]
-    if computer.listening:
-        print(common.described(computer), file=sys.stderr)
-        raw = signals.stacked([row for part in parts for row in part.inputs])
-    else:
-        raw = np.concatenate([part.inputs for part in parts])
+    split, suffixes = args.split or args.usual_split, computer.start.file_suffixes
+    sources = [each for source in args.data for each in _expand(source, split, suffixes)]
+
+    def read(source: str) -> Dataset:
+        with progress.shown(len(sources) == 1):  # or the files have one bar between them
+            return common.open_data(source, args, like=computer.schema, labelled=False)
+
+    parts = progress.counted(read, sources, "reading") if len(sources) > 1 else [read(*sources)]
+    common.say_how_signals_are_filtered(computer)
+    raw = computer.start.joined([part.inputs for part in parts])
     key, names = jax.random.key(args.seed), computer.schema.class_names or ()
     chances = np.zeros((len(raw), 0))
     if args.probabilities:

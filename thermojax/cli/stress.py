@@ -48,6 +48,14 @@ def _sweep(text: str) -> tuple[str, Sequence[float]]:
         raise argparse.ArgumentTypeError(f"levels must be numbers, not {levels!r}") from error
 
 
+def _joined(sweeps: list[tuple[str, Sequence[float]]]) -> dict[str, list[float]]:
+    """An imperfection that is named twice has the levels of both."""
+    joined: dict[str, list[float]] = {}
+    for name, levels in sweeps:
+        joined[name] = list(dict.fromkeys([*joined.get(name, ()), *levels]))
+    return joined
+
+
 def run(args: argparse.Namespace) -> None:
     from thermojax import figures
 
@@ -59,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         jax.random.key(args.seed),
         computer,
         common.drawn(dataset, args),
-        sweeps=dict(args.only or SWEEPS),
+        sweeps=_joined(args.only) if args.only else None,
         chips=args.chips,
         threshold=args.threshold,
         progress=True,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import thermojax as tj
 from thermojax.cli import common
+from thermojax.cli.common import flag, given
 from thermojax.files import Json
 from thermojax.physics.model.rescaling import natural_scale
 
@@ -20,13 +21,14 @@ _PHYSICS = {
     "mobility": "their mobility (1)",
     "mass": "gives them inertia",
 }
-_NOT_FOR_SIGNALS = (
-    *("start", "topology", "bonds", "wiring_epochs", "reset", "stream", "period", "shape_fade"),
-    *("duration", "dt", *_PHYSICS),
-)
+_OF_STREAMS = ("stream", "period", "shape_fade")
+_OF_FLAWS = ("bits", "scatter", "line")
+_OF_WIRING = ("bonds", "wiring_epochs")
+_OVERRIDES = ("epochs", "learning_rate", "heat_budget")
+_NOT_FOR_SIGNALS = (*_OF_WIRING, *_OF_STREAMS, "reset", "duration", "dt")
 _NOT_FOR_GENERATORS = (
-    *("method", "hidden", "regression", "bits", "scatter", "line", "resonators"),
-    *_NOT_FOR_SIGNALS,
+    *(*_OF_WIRING, *_OF_STREAMS, *_OF_FLAWS),
+    *("method", "hidden", "regression", "resonators", "start", "topology", "reset"),
 )
 
 
@@ -86,17 +88,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def given(args: argparse.Namespace, *names: str) -> Json:
-    values = {name: getattr(args, name) for name in names}
-    return {
-        name: value for name, value in values.items() if value is not None and value is not False
-    }
-
-
-def _flag(options: Json) -> str:
-    return f"--{next(iter(options)).replace('_', '-')}"
-
-
 def named_recipe(args: argparse.Namespace) -> Any:
     named = {**tj.recipes.RECIPES, **tj.recipes.SPECIAL_RECIPES}
     if args.recipe not in (None, *named):
@@ -104,62 +95,80 @@ def named_recipe(args: argparse.Namespace) -> Any:
     return named.get(args.recipe)
 
 
-def generator_recipe(args: argparse.Namespace, train: tj.data.Dataset) -> "GeneratorRecipe":
+def wants_generator(args: argparse.Namespace) -> bool:
+    return args.generate or isinstance(named_recipe(args), tj.recipes.GeneratorRecipe)
+
+
+def generator_and_recipe(
+    args: argparse.Namespace, train: tj.data.Dataset
+) -> tuple[tj.Generator, "GeneratorRecipe"]:
+    """What to start from, and how to train it."""
     if unfit := given(args, *_NOT_FOR_GENERATORS):
-        raise ValueError(f"{_flag(unfit)} does not apply to a generator: leave it out")
+        raise ValueError(f"{flag(unfit)} does not apply to a generator: leave it out")
     recipe = named_recipe(args) or tj.recipes.generator_recipe(train)
     if not isinstance(recipe, tj.recipes.GeneratorRecipe):
         raise ValueError(f"--recipe {args.recipe} is no generator's: leave it or --generate out")
-    return replace(recipe, **given(args, "epochs", "learning_rate", "heat_budget"))
+    recipe = replace(recipe, **given(args, *_OVERRIDES))
+    physics = tj.Physics(**given(args, *_PHYSICS))
+    usual = natural_scale(physics, 1).clock(tj.recipes.generative.USUAL_CLOCK)
+    clock = _clock(args, usual, physics, None)
+    return tj.recipes.pipeline.planned(train, recipe, physics=physics, clock=clock), recipe
 
 
 def computer_and_recipe(
     args: argparse.Namespace, train: tj.data.Dataset, start: tj.Computer | None
 ) -> tuple[tj.Computer, Any]:
     """What to start from, and how to train it."""
-    recipes, named = tj.recipes, named_recipe(args)
-    if train.schema.signal or isinstance(named, recipes.SignalRecipe):
-        return _for_signals(args, train, named or recipes.default_recipe(train))
+    named = named_recipe(args)
+    if named and train.schema.signal != isinstance(named, tj.recipes.SignalRecipe):
+        raise ValueError(f"--recipe {args.recipe} is for another kind of data: leave it out")
+    start, recipe = (_for_signals if train.schema.signal else _for_rows)(args, train, start, named)
+    return tj.recipes.pipeline.planned(train, recipe, start), recipe
+
+
+def _for_rows(
+    args: argparse.Namespace, train: tj.data.Dataset, start: tj.Computer | None, named: Any
+) -> tuple[tj.Computer, Any]:
+    recipes = tj.recipes
     if unfit := given(args, "resonators"):
-        raise ValueError(f"{_flag(unfit)} is for signals: leave it out")
-    assert not isinstance(named, recipes.GeneratorRecipe)
-    chosen = (
-        named if isinstance(named, recipes.PathwiseRecipe) else recipes.PathwiseRecipe()
-    ).choose()
+        raise ValueError(f"{flag(unfit)} is for signals: leave it out")
+    if args.reset and (clash := given(args, *_OF_STREAMS)):
+        raise ValueError(f"--reset and {flag(clash)} are different starts: give one")
+    by_action = args.method == "action" or isinstance(named, recipes.ActionRecipe)
+    if by_action and (
+        unfit := given(args, *_OF_STREAMS, *_OF_FLAWS, "wiring_epochs", "heat_budget")
+    ):
+        raise ValueError(f"options such as {flag(unfit)} need the pathwise method")
+    chosen = (named if named and not by_action else recipes.PathwiseRecipe()).choose()
     own = chosen.start if isinstance(chosen.start, recipes.Stream) and not args.reset else None
-    if args.reset and (clash := given(args, "stream", "period", "shape_fade")):
-        raise ValueError(f"--reset and {_flag(clash)} are different starts: give one")
     wiring = _wiring(args, chosen.wiring)
     start = _device(args, train, start, own and own.period)
     start = start.starting(args.reset) if args.reset else start
     if wiring:
-        start = recipes.blank.as_chosen(start, chosen.choose(start=None, wiring=wiring))
-    streams = bool(own or start.fade or given(args, "stream", "period", "shape_fade"))
-    recipe = named or recipes.default_recipe(
-        train, args.method or "pathwise", start=start, stream=streams, **given(args, "heat_budget")
-    )
-    if isinstance(recipe, recipes.ActionRecipe):
-        choices = "stream", "period", "shape_fade", "wiring_epochs", "heat_budget"
-        if unfit := given(args, *choices, "bits", "scatter", "line"):
-            raise ValueError(f"options such as {_flag(unfit)} need the pathwise method")
-        recipe = replace(recipe, **given(args, "epochs", "learning_rate"))
-    else:
-        recipe = _overridden(args, recipe, streams, start.clock.duration, wiring)
-    return recipes.blank.as_chosen(start, recipe), recipe
+        start = recipes.choices.with_choices(start, chosen.choose(start=None, wiring=wiring))
+    if by_action:
+        recipe = named or recipes.default_recipe(train, "action", start=start)
+        return start, replace(recipe, **given(args, *_OVERRIDES))
+    streams = bool(own or start.fade or given(args, *_OF_STREAMS))
+    budget = given(args, "heat_budget")
+    recipe = named or recipes.default_recipe(train, start=start, stream=streams, **budget)
+    return start, _overridden(args, recipe, streams, start.clock.duration, wiring)
 
 
-def _for_signals(args: argparse.Namespace, train: tj.data.Dataset, recipe: Any) -> Any:
-    if not (train.schema.signal and isinstance(recipe, tj.recipes.SignalRecipe)):
-        raise ValueError(f"--recipe {args.recipe} is for another kind of data: leave it out")
+def _for_signals(
+    args: argparse.Namespace, train: tj.data.Dataset, start: tj.Computer | None, named: Any
+) -> tuple[tj.Computer, Any]:
     unfit = given(args, *_NOT_FOR_SIGNALS) | ({"method": 0} if args.method == "action" else {})
     if unfit:
-        raise ValueError(f"{_flag(unfit)} does not apply to signals: leave it out")
-    changes = given(args, "hidden", "resonators", "epochs", "learning_rate", "heat_budget")
-    recipe = replace(recipe, imperfections=_flaws(args, recipe.imperfections), **changes)
-    if args.heat_budget is not None and not recipe.resonators:
-        raise ValueError("--heat-budget is that of resonators, and these series need none")
-    hidden = recipe.hidden + recipe.resonators * train.schema.inputs
-    return tj.recipes.untrained(train, hidden), recipe
+        raise ValueError(f"{flag(unfit)} does not apply to signals: leave it out")
+    if _graph(args.topology)[0] == "funnel":
+        raise ValueError("--topology funnel does not apply to signals: take layered or lattice")
+    start = _device(args, train, start, None, named and named.hidden)
+    recipe = named or tj.recipes.default_recipe(train, start=start)
+    if args.topology:
+        recipe = replace(recipe, hidden=start.units - start.outputs)
+    changes = given(args, "hidden", "resonators", *_OVERRIDES)
+    return start, replace(recipe, imperfections=_flaws(args, recipe.imperfections), **changes)
 
 
 def _flaws(args: argparse.Namespace, own: Any) -> Any:
@@ -177,12 +186,16 @@ def _wiring(args: argparse.Namespace, named: "Wiring | None") -> "Wiring | None"
         )
     wiring = replace(named or tj.recipes.Wiring(), layers=sizes) if kind == "funnel" else named
     if (changes := given(args, "bonds", "wiring_epochs")) and (not wiring or args.start):
-        raise ValueError(f"{_flag(changes)} needs a new funnel: give --topology funnel:SIZES")
+        raise ValueError(f"{flag(changes)} needs a new funnel: give --topology funnel:SIZES")
     return wiring and replace(wiring, **{k.removeprefix("wiring_"): v for k, v in changes.items()})
 
 
 def _device(
-    args: argparse.Namespace, train: tj.data.Dataset, start: tj.Computer | None, period: Any
+    args: argparse.Namespace,
+    train: tj.data.Dataset,
+    start: tj.Computer | None,
+    period: Any,
+    usual_hidden: int | None = None,
 ) -> tj.Computer:
     """The computer on its physics and clock, and on any graph but a funnel."""
     physics = replace(start.physics if start else tj.Physics(), **given(args, *_PHYSICS))
@@ -195,9 +208,9 @@ def _device(
         graph = tj.topology.layered(inputs, layers, sparse=True)
     elif kind == "lattice":
         graph = tj.topology.lattice(inputs, sizes, sparse=True)
-    return tj.recipes.untrained(
-        train, args.hidden or 64, physics=physics, clock=clock, topology=graph
-    )
+    hidden = None if graph else args.hidden or usual_hidden
+    size = {"hidden": hidden} if hidden else {}
+    return tj.recipes.untrained(train, physics=physics, clock=clock, topology=graph, **size)
 
 
 def _overridden(
@@ -208,7 +221,7 @@ def _overridden(
     wiring: "Wiring | None",
 ) -> "PathwiseRecipe":
     """Each option changes its own choice, and no other."""
-    settings = given(args, "epochs", "learning_rate", "heat_budget")
+    settings = given(args, *_OVERRIDES)
     recipe = replace(recipe, imperfections=_flaws(args, recipe.imperfections), **settings)
     start = args.reset or recipe.choose().start
     if streams:

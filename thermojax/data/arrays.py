@@ -13,6 +13,7 @@ from thermojax import files
 from thermojax.data import folders, idx, pictures, series, sounds
 from thermojax.data.folders import SPLITS, chosen_split, warn_unlabelled
 from thermojax.data.schema import Schema
+from thermojax.plumbing.progress import counted
 
 _NPZ_NAMES = [
     ("x", "y"),
@@ -107,7 +108,7 @@ def read_pictures(
         )
     elif framing:
         like = Schema(like.inputs, image_shape=like.image_shape, framing=framing)
-    inputs = np.stack([pictures.read_picture(path, like) for path in paths])
+    inputs = np.stack(counted(partial(pictures.read_picture, like=like), paths, "reading"))
     return Arrays(inputs, None if labels is None else np.array(labels), framing=like.framing)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from thermojax.data import signals
 from thermojax.data.schema import Schema
+from thermojax.plumbing.progress import counted
 
 SUFFIXES = (".wav", ".wave", ".flac")
 _HIGHEST_RATE = 16_000  # unless more is asked for: the time to simulate grows with it
@@ -43,7 +44,7 @@ def read_sounds(
     Channels are mixed for a computer with one input, and in training if any file has just one.
     """
     rate = like.rate if like and like.rate else rate
-    sounds = [read_sound(path, path, rate) for path in paths]
+    sounds = counted(lambda path: read_sound(path, path, rate), paths, "reading")
     rate = rate or min(_HIGHEST_RATE, *(own for _, own in sounds))
     mono = like.inputs == 1 if like else any(row.shape[1] == 1 for row, _ in sounds)
     rows = []

@@ -122,9 +122,49 @@ def load(
         dataset = pictures.resize_arrays(dataset, size)
     if signal and not dataset.schema.signal:
         raise ValueError(f"{name} cannot be read as signals: save it as arrays, or as a .ts file")
+    if regression and labelled and dataset.schema.class_names and like is None:
+        raise ValueError(f"regression does not apply to {name}, which has classes")
     if like is not None:
         like.check_takes(dataset.schema, name)
+    chosen = {"label": _strings(label), "ignore": _strings(ignore), "keep": _strings(keep)} | {
+        "header": header is not None,
+        "encoding": encoding,
+        "decimal": decimal,
+        "folder": folder,
+        "framing": framing,
+        "size": size,
+        "transpose": transpose,
+        "signal": signal is False,
+        "rate": rate,
+    }
+    for option, reason in _idle_options(source, found, dataset.schema, like, rate).items():
+        if chosen[option]:
+            warnings.warn(f"the option {option} is not used: {name} {reason}", stacklevel=2)
     return dataset if labelled else replace(dataset, targets=None)
+
+
+def _idle_options(
+    source: object, found: Arrays | None, schema: Schema, like: Schema | None, rate: float | None
+) -> dict[str, str]:
+    """The options of `load` that can do nothing for this source, each with the reason."""
+    name = "" if is_frame(source) else str(source)
+    is_table = not found and name not in NAMED
+    rules = (
+        ("label ignore keep", is_table, "is no table"),
+        ("header encoding decimal", is_table and name, "is no table's file"),
+        ("folder", name in NAMED or name.startswith("tfds:"), "is no named data set"),
+        ("framing", found and schema.image_shape, "holds no picture to frame"),
+        ("size", like is None, "is read at the computer's size"),
+        ("transpose", found and not schema.signal, "holds no arrays of images"),
+        ("signal", not schema.signal, "can only be signals"),
+        ("rate", rate == schema.rate, "has no rate to choose"),
+    )
+    return {
+        option: reason
+        for options, applies, reason in rules
+        if not applies
+        for option in options.split()
+    }
 
 
 def _strings(columns: str | int | Sequence[str | int]) -> list[str]:

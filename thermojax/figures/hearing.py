@@ -5,24 +5,27 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer
+from thermojax.computers.starts import Listening
 from thermojax.figures.style import BLUE, GREY, RED, canvas, literal
-from thermojax.physics.model.potential import onsite_curvature
+from thermojax.physics.model import Landscape
 from thermojax.plumbing.shapes import Key
 
 _RINGS, _MOST_SHOWN = 3.0, 8  # the least Q of a resonator
 
 
-def hearing(key: Key, computer: Computer, recording: ArrayLike, label: int | None) -> Figure:
+def hearing(
+    start: Listening, key: Key, computer: Computer, recording: ArrayLike, label: int | None
+) -> Figure:
     """The signal, some of the resonators if there are any, and the outputs."""
-    start, physics, rate = computer.listening, computer.physics, computer.schema.rate
-    assert start is not None
+    physics, rate = computer.physics, computer.schema.rate
     u, path = computer.inputs(recording), np.asarray(computer.run(key, recording, save="path").path)
     sample = computer.clock.duration / start.period
     times = (np.arange(1 - len(path), 1) * computer.clock.dt / sample + len(u) + start.tail) - 1
     times, rest = times / (rate or 1), np.asarray(start.rest)
     mass = np.asarray(0.0 if physics.mass is None else physics.mass)
-    stiffness = np.abs(onsite_curvature(physics, jnp.asarray(rest)))
+    silent = Landscape.of(computer.params, jnp.zeros(u.shape[-1]), physics)
+    stiffness = np.abs(silent.curvature(jnp.asarray(rest)))
     ringing = np.flatnonzero(np.sqrt(stiffness * mass) * physics.mobility > _RINGS)
     ringing = ringing[np.abs(rest[ringing]) >= np.abs(rest).max() / 2]
     shown = ringing[:: -(-len(ringing) // _MOST_SHOWN) or 1]

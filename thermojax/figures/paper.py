@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
 
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.figures.reports import TIME, decision, learning_curve
 from thermojax.figures.style import BLUE, GREEN, GREY, RED, SIGNED, canvas

@@ -3,17 +3,19 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from functools import singledispatch
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer
+from thermojax.computers.generator import tiled
+from thermojax.computers.starts import Listening, Start
 from thermojax.figures.hearing import hearing
 from thermojax.figures.style import BLUE, GREEN, GREY, RED, canvas, literal
 from thermojax.files import Json
-from thermojax.generator import tiled
 from thermojax.plumbing.shapes import Key
 
 TIME = r"time $t$ ($\mu^{-1}$)"
@@ -78,8 +80,13 @@ def sheet(images: ArrayLike, columns: int | None = None) -> Figure:
 
 def decision(key: Key, computer: Computer, image: ArrayLike, label: int | None = None) -> Figure:
     """A classifier making up its mind: one raw image or recording, and each output over time."""
-    if computer.listening:
-        return hearing(key, computer, image, label)
+    return _decision(computer.start, key, computer, image, label)
+
+
+@singledispatch
+def _decision(
+    _: Start, key: Key, computer: Computer, image: ArrayLike, label: int | None
+) -> Figure:
     names = [literal(name) for name in computer.schema.class_names or ()]
     path = np.asarray(computer.run(key, np.ravel(image), save="path").path)[:, -computer.outputs :]
     times = np.arange(len(path)) * computer.clock.dt
@@ -100,6 +107,9 @@ def decision(key: Key, computer: Computer, image: ArrayLike, label: int | None =
         ax.set_title(f"answer: {names[answer]}" + " (wrong)" * wrong)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
     return figure
+
+
+_decision.register(Listening, hearing)
 
 
 def stress_curves(report: Json) -> Figure:

@@ -7,9 +7,10 @@ import jax
 from jaxtyping import PyTree
 
 from thermojax.hardware.device import Chip, Imperfections, fabricate
-from thermojax.physics.model.potential import Params, Physics, require_network
+from thermojax.physics.model.potential import Physics
 from thermojax.plumbing.shapes import Key, Scalar
 from thermojax.training.fitting.interfaces import RunsOnChips
+from thermojax.training.trainable import split
 
 
 @jax.tree_util.register_dataclass
@@ -29,19 +30,21 @@ class DeviceAware:
     def physics(self) -> Physics:
         return self.objective.physics
 
-    def __call__(self, key: Key, params: Params, batch: PyTree) -> tuple[Scalar, Params]:
+    def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, PyTree]:
         chip, objective, key = self._on_a_chip(key, params)
-        actual, pull_back = jax.vjp(chip.program, params)
-        loss, grads = objective(key, actual, batch)
-        return jax.numpy.asarray(loss), pull_back(grads)[0]
+        floats, others = split(params)
+        actual, pull_back = jax.vjp(
+            lambda floats: others.floats_of(chip.program(others.around(floats))), floats
+        )
+        loss, gradient = objective(key, others.around(actual), batch)
+        return jax.numpy.asarray(loss), pull_back(others.floats_of(gradient))[0]
 
-    def loss_and_heat(self, key: Key, params: Params, batch: PyTree) -> tuple[Scalar, Scalar]:
+    def loss_and_heat(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, Scalar]:
         """Those of a `Pathwise` objective, on one chip."""
         chip, objective, key = self._on_a_chip(key, params)
         return objective.loss_and_heat(key, chip.program(params), batch)
 
-    def _on_a_chip(self, key: Key, params: Params) -> tuple[Chip, PyTree, Key]:
-        require_network(self.physics, "DeviceAware")
+    def _on_a_chip(self, key: Key, params: PyTree) -> tuple[Chip, PyTree, Key]:
         making, timing, running = jax.random.split(key, 3)
         chip = fabricate(making, self.imperfections, params, self.physics)
         physics, blur = chip.jittered(timing), self.imperfections.readout_noise

@@ -10,14 +10,14 @@ from jax import Array
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.computer import Computer, check_computer
+from thermojax.computers.computer import Computer, check_computer
+from thermojax.computers.starts import Start
 from thermojax.hardware.device import Chip
 from thermojax.physics.model import Clock, Params
 from thermojax.physics.model.couplings import with_inputs_to_last
 from thermojax.physics.model.potential import mean_kT, require_network
 from thermojax.physics.running.diagnosis import warn_of
 from thermojax.plumbing.shapes import Key
-from thermojax.starts import STARTS, Start
 
 
 class Bench:
@@ -39,20 +39,23 @@ class Bench:
     ) -> None:
         check_computer(design)
         require_network(chip.physics, "a Bench")
-        design.start.require(*STARTS, by="a bench, whose inputs hold still,")
         self.runs, self.work = 0, 0.0
         self._key, self._chip, self._design, self._integrator = key, chip, design, integrator
 
     def __call__(
         self, params: Params, inputs: ArrayLike, push: ArrayLike | None = None
     ) -> Float[np.ndarray, "rows units"]:
-        """Every unit as read. A row of `push` is added to the outputs' biases, as programmed."""
+        """Every unit as read. A row of `push` is added to the outputs' biases, as programmed.
+
+        `inputs` are `(B, inputs)`, or for a computer that listens `(B, time, channels)`. Its push
+        is on from the first sample until the reading.
+        """
         design, inputs = self._design, jnp.asarray(inputs)
         shape = (len(inputs), design.outputs)
         push = jnp.zeros(shape, inputs.dtype) if push is None else jnp.asarray(push)
-        if inputs.ndim != 2 or push.shape != shape:
+        if inputs.ndim != 1 + design.start.example_axes or push.shape != shape:
             raise ValueError(
-                f"expected inputs (B, inputs) and a push (B, {design.outputs}), "
+                f"expected a batch of B inputs and a push (B, {design.outputs}), "
                 f"not {inputs.shape} and {push.shape}"
             )
         self._key, key = jax.random.split(self._key)
@@ -77,10 +80,11 @@ def _run(
 ) -> tuple[Array, Array, Array]:
     """The push goes in as further inputs, each wired to one output."""
     w, j, b = chip.program(params)
-    wired = with_inputs_to_last(w, inputs.shape[1], chip.gain.biases[-push.shape[1] :], len(b))
+    wired = with_inputs_to_last(w, inputs.shape[-1], chip.gain.biases[-push.shape[1] :], len(b))
     actual = Params(wired, j, b)
     flaws = replace(chip.imperfections, bits=None, coupling_range=None)
     programmed = Chip(jax.tree.map(jnp.ones_like, actual), 0 * b, chip.physics, flaws)
     options: PyTree = {"chip": programmed, "clock": clock, "integrator": integrator}
-    run, work = start.cycle(key, actual, jnp.hstack([inputs, push]), **options)
+    pushed, changes = start.with_steady_inputs(inputs, push)
+    run, work = start.cycle(key, actual, pushed, **options | changes)
     return run.final, work.sum(), run.doubts

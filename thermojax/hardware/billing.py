@@ -1,24 +1,19 @@
 """An ideal device's bill for one answer: the units, their reset, the inputs and the reading."""
 
-import math
 import textwrap
 from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from numpy.typing import ArrayLike
 
-from thermojax import limits
-from thermojax.computer import Computer, check_computer
+from thermojax.computers.accounting import account
+from thermojax.computers.computer import Computer
+from thermojax.computers.generator import Generator
 from thermojax.data.dataset import Dataset
 from thermojax.files import Json
-from thermojax.generator import WORK_COUNTED, Generator
 from thermojax.hardware.budget import BOLTZMANN, input_work
-from thermojax.physics.model.potential import mean_kT
+from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
-from thermojax.starts import Listening, Start
 
 LEFT_OUT = (
     "making the couplings and biases, which are taken as built in; the standing power of any "
@@ -114,22 +109,10 @@ def bill(
     The data are a `Dataset` or raw rows. A stream takes them shuffled, and runs twice. A generator
     takes none.
     """
-    given, notes, efficiency = assumptions, {}, None
-    if isinstance(computer, Generator):
-        if data is not None:
-            check_computer(computer)
-        start, work = Start(), float(computer.generate(key, 200).work.mean())
-        units = sum(len(stage.params.biases) for stage in computer.stages)
-        stages = computer._in_turn(key, computer._classes(None, 200), {})
-        driven = sum(input_work(stage.params, u, given.fan_out) for stage, u, _ in stages)
-        read, notes["units"] = math.prod(computer.image_shape), WORK_COUNTED
-    else:
-        check_computer(computer)
-        start, units, read = computer.start, len(computer.params.biases), computer.outputs
-        inputs = _typical_inputs(key, computer, data)
-        work, efficiency = _work_on_units(key, computer, inputs)
-        driven, notes["units"] = input_work(computer.params, inputs, given.fan_out), start.counts
-    notes["units"] = "measured: " + notes["units"].partition(". It leaves out")[0]
+    with progress.waiting("measuring the work"):
+        work, counted, efficiency, start, units, read, feeds = account(computer, key, data)
+    given, notes = assumptions, {"units": f"measured: {counted}"}
+    driven = sum(input_work(feed, given.fan_out) for feed in feeds)
 
     joule = 1 / (BOLTZMANN * given.kelvin)
     reading = 12 * 4.0**given.read_bits if given.read_joules is None else given.read_joules * joule
@@ -141,8 +124,7 @@ def bill(
         else "none"
     )
     paid = "for each unit that it feeds" if given.fan_out else "once"
-    each = "sample" if isinstance(start, Listening) else "input"
-    rule = f"{given.input_kT:g} kT times the size of each {each}, paid {paid}"
+    rule = f"{given.input_kT:g} kT times the size of each {start.input_name}, paid {paid}"
     notes["inputs"] = f"{rule}: the paper's convention, not a floor"
     notes["reading"] = f"{read:,} outputs, " + (
         f"each to {given.read_bits} bits, at the floor that thermal noise sets: 12 x 4^bits kT"
@@ -155,32 +137,3 @@ def bill(
             "the share of the work on the units that their speed makes unavoidable"
         )
     return Bill(*items, sum(items), efficiency, notes | {"leaves_out": LEFT_OUT}, given)
-
-
-def _typical_inputs(key: Key, computer: Computer, data: Dataset | ArrayLike | None) -> np.ndarray:
-    if data is None:
-        raise ValueError("a computer's bill depends on its inputs: give it some typical data")
-    inputs = computer._batch(data.inputs if isinstance(data, Dataset) else data)
-    if len(inputs) <= computer.start.remembers:
-        raise ValueError(f"a bill needs a row, and a stream's two or more, not {len(inputs)}")
-    order = jax.random.permutation(jax.random.fold_in(key, 2), len(inputs))
-    return inputs[np.asarray(order)] if computer.start.remembers else inputs
-
-
-def _work_on_units(key: Key, computer: Computer, inputs: np.ndarray) -> tuple[float, float | None]:
-    """In kT, and a stream's efficiency."""
-    start, physics, clock = computer.start, computer.physics, computer.clock
-    if (kT := mean_kT(physics)) <= 0:
-        raise ValueError("a bill is in units of kT, and this computer's is 0")
-    runs, works = zip(
-        *(
-            start.cycle(each, computer.params, jnp.asarray(inputs), physics=physics, clock=clock)
-            for each in jax.random.split(key, 1 + start.remembers)
-        ),
-        strict=True,
-    )
-    work = float(np.mean(works, dtype=float))
-    if not (start.remembers and limits.has_one_bath(physics) and work > 0):
-        return work / kT, None
-    first, second = (np.asarray(run.final) for run in runs)
-    return work / kT, limits.least_stream_work(first, second, physics, clock) / work

@@ -2,14 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thermojax.computer import Computer, check_computer
+from thermojax.computers.accounting import Feed
+from thermojax.computers.computer import Computer, check_computer
 from thermojax.physics.model.couplings import each_bond_once, listed
-from thermojax.physics.model.potential import Params, mean_kT
+from thermojax.physics.model.landscape import energy
+from thermojax.physics.model.potential import mean_kT, require_network, unit_count
+from thermojax.plumbing.trees import working_dtype
 
 BOLTZMANN = 1.380649e-23  # J/K
+_PROBES = 8  # random states and inputs, at one of which any real coupling will show
 
 
 class EnergyBudget(NamedTuple):
@@ -36,14 +41,27 @@ class EnergyBudget(NamedTuple):
     advantage: float
 
 
-def input_work(params: Params, inputs: ArrayLike, fan_out: bool) -> float:
-    """The paper's rule, in kT: |u| for each input, and with `fan_out` for each of its couplings.
+def input_work(feed: Feed, fan_out: bool) -> float:
+    """The paper's rule, in kT: |u| for each input, and with `fan_out` for each unit that it feeds.
 
     A signal pays for each of its samples.
     """
-    size = np.nansum(np.abs(inputs), axis=1) if np.ndim(inputs) == 3 else np.abs(inputs)
-    size, fed = size.mean(axis=0, dtype=float), listed(params.input_couplings)[0][:, 0]
-    return float(np.sum(size * (np.bincount(fed, minlength=len(size)) if fan_out else 1)))
+    samples = tuple(range(1, feed.inputs.ndim - 1))
+    typical = np.nansum(np.abs(feed.inputs), axis=samples).mean(axis=0, dtype=float)
+    return float(np.sum(typical * (_units_fed(feed) if fan_out else 1)))
+
+
+def _units_fed(feed: Feed) -> np.ndarray:
+    """For each input, how many units' forces depend on it."""
+    params, physics, inputs = feed
+    if physics.energy is None:
+        return np.bincount(listed(params.input_couplings)[0][:, 0], minlength=inputs.shape[-1])
+    rng, dtype = np.random.default_rng(0), working_dtype(params)
+    states = rng.normal(size=(_PROBES, unit_count(params, physics))).astype(dtype)
+    rows = rng.normal(size=(_PROBES, inputs.shape[-1])).astype(dtype)
+    slope = jax.grad(lambda x, row: energy(params, x, row, physics=physics))
+    mixed = np.asarray(jax.vmap(jax.jacfwd(slope, argnums=1))(states, rows))
+    return np.any(mixed != 0, axis=0).sum(axis=0)
 
 
 def energy_budget(
@@ -70,10 +88,11 @@ def energy_budget(
         kelvin: The temperature.
     """
     check_computer(computer)
+    require_network(computer.physics, "energy_budget")
     if min(joules_per_mac, kelvin, kT := mean_kT(computer.physics)) <= 0:
         raise ValueError("an energy budget needs a positive kT, kelvin and joules_per_mac")
     w, j, b = computer.params
-    inputs = input_work(computer.params, computer._batch(raw), fan_out)
+    inputs = input_work(Feed(computer.params, computer.physics, computer._batch(raw)), fan_out)
     w, j = listed(w)[1], listed(each_bond_once(j))[1]
     magnitude = sum(np.abs(np.asarray(a, float)).sum() for a in (w, j, b)) / kT
     couplings = float(magnitude) if supplied_couplings else 0.0

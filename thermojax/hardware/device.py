@@ -8,26 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from thermojax.hardware import parts
 from thermojax.physics.engine.results import Books, Driven, Run
 from thermojax.physics.engine.stability import check_bounded
+from thermojax.physics.model.checking import by_name
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.couplings import at_ends, each_bond_once, values, with_values
-from thermojax.physics.model.potential import Params, Physics, input_count, require_network
+from thermojax.physics.model.potential import Physics, unit_count
 from thermojax.physics.model.rescaling import run_faster
 from thermojax.physics.running import diagnosis
-from thermojax.physics.running.simulate import check_runnable, simulate, with_readout_noise
+from thermojax.physics.running.readout import with_readout_noise
+from thermojax.physics.running.simulate import check_runnable, simulate
 from thermojax.physics.running.stream import stream
 from thermojax.plumbing.shapes import Key, Number
-from thermojax.plumbing.trees import STATIC, cast, is_concrete, register_checked, working_dtype
+from thermojax.plumbing.trees import STATIC, is_concrete, register_checked
 
 
 @register_checked
 @dataclass(frozen=True)
 class Imperfections:
     """The statistics of a production line. Whatever is left as None is perfect.
+
+    With a user's energy, the parameters' matrices and `Bonds` count as couplings, and their other
+    floats as biases. It refuses `j2_scatter`, `j4_scatter`, `coupling_range` and `dead_units`.
 
     Attributes:
         coupling_scatter: Each coupling is multiplied by 1 + this × a standard normal.
@@ -84,30 +89,23 @@ class Chip(NamedTuple):
         imperfections: The production line that it came from.
     """
 
-    gain: Params
-    offset: Float[Array, " units"]
+    gain: PyTree
+    offset: PyTree
     physics: Physics
     imperfections: Imperfections
 
-    def program(self, params: Params) -> Params:
+    def program(self, params: PyTree) -> PyTree:
         """The parameters that the chip really has once `params` are asked for.
 
         Gradients pass straight through the rounding.
         """
-        require_network(self.physics, "a Chip")
-        limits = self.imperfections.coupling_range or (None, None)
-        wanted = params.input_couplings, each_bond_once(params.couplings)
-        w, j = (
-            with_values(asked, _limit(values(asked), limit, self.imperfections.bits))
-            for asked, limit in zip(wanted, limits, strict=True)
-        )
-        actual = jax.tree.map(jnp.multiply, Params(w, j, params.biases), self.gain)
-        return actual._replace(biases=actual.biases + self.offset)
+        program = parts.program_network if self.physics.energy is None else parts.program_pytree
+        return program(params, self.gain, self.offset, self.imperfections)
 
     def run(
         self,
         key: Key,
-        params: Params,
+        params: PyTree,
         inputs: ArrayLike,
         *,
         clock: Clock = Clock(),
@@ -123,7 +121,7 @@ class Chip(NamedTuple):
         return with_readout_noise(reading, run, flaws.readout_noise)
 
     def _run_jittered(
-        self, key: Key, actual: Params, inputs: Array, clock: Clock, options: dict[str, PyTree]
+        self, key: Key, actual: PyTree, inputs: Array, clock: Clock, options: dict[str, PyTree]
     ) -> Run:
         check_runnable(actual, inputs, self.physics)
         check_bounded(actual, self.physics)
@@ -146,13 +144,13 @@ class Chip(NamedTuple):
             return jax.vmap(one)(jax.random.split(key, len(rows)), rows, own)
 
         starts = {name: start for name, start in starts.items() if not isinstance(start, str)}
-        arguments = {"inputs": inputs, **starts, **actual._asdict()}
+        arguments = {"inputs": inputs, **starts, **by_name(actual)}
         run = diagnosis.checked(
             run_on(clock), arguments, clock, lambda finer, _: run_on(finer, save="final")
         )
         return run if inputs.ndim == 2 else jax.tree.map(lambda array: array[0], run)
 
-    def stream(self, key: Key, params: Params, inputs: ArrayLike, **options: PyTree) -> Driven:
+    def stream(self, key: Key, params: PyTree, inputs: ArrayLike, **options: PyTree) -> Driven:
         """Likewise as `thermojax.stream` does. Each period has its own clock jitter."""
         timing, reading = jax.random.split(jax.random.fold_in(key, 1))
         if (jitter := self.imperfections.clock_jitter) is not None:
@@ -162,7 +160,6 @@ class Chip(NamedTuple):
 
     def jittered(self, key: Key) -> Physics:
         """The physics of one run: reading late is the same as every unit being faster."""
-        require_network(self.physics, "a Chip")
         return run_faster(self.physics, self._rate(key))
 
     def _rate(self, key: Key) -> PyTree:
@@ -170,65 +167,44 @@ class Chip(NamedTuple):
 
 
 def fabricate(
-    key: Key, imperfections: Imperfections, like: Params, physics: Physics = Physics()
+    key: Key, imperfections: Imperfections, like: PyTree, physics: Physics = Physics()
 ) -> Chip:
     """Make one chip, of the size of `like`. One key makes one chip.
 
+    >>> from thermojax import Params
     >>> params = Params(jnp.array([[-3.0, 0.4, 2.2]]), jnp.zeros((3, 3)), jnp.zeros(3))
     >>> fabricate(jax.random.key(0), Imperfections(bits=3), params).program(params)[0].tolist()
     [[-3.0, 0.0, 2.0]]
     """
-    require_network(physics, "fabricate")
-    flaws, units = imperfections, like.biases.shape
-    if physics.potential and not (flaws.j2_scatter is None and flaws.j4_scatter is None):
-        raise ValueError("a custom potential has no j2 or j4 to scatter")
-    keys = iter(jax.random.split(key, 11))
-
-    def error(size: Number | None, shape: tuple[int, ...]) -> Array:
-        each = next(keys)
-        return jnp.zeros(shape) if size is None else jax.random.normal(each, shape) * size
-
-    def intact(chance: Number | None, shape: tuple[int, ...]) -> Array:
-        each = next(keys)
-        if chance is None:
-            return jnp.ones(shape)
-        return 1.0 * (jax.random.uniform(each, shape) >= chance)
-
-    alive = intact(flaws.dead_units, units)
-    w, j = (
-        (1 + error(flaws.coupling_scatter, shape)) * intact(flaws.broken_bonds, shape)
-        for shape in (values(like.input_couplings).shape, values(like.couplings).shape)
-    )
-    b = 1 + error(flaws.bias_scatter, units)
-    w *= at_ends(like.input_couplings, jnp.ones(input_count(like)), alive)
-    j *= at_ends(like.couplings, alive, alive)
-    gain = Params(
-        with_values(like.input_couplings, w),
-        each_bond_once(with_values(like.couplings, j)),
-        b * alive,
-    )
-    offset = error(flaws.bias_offset, units) * alive
-    gain, offset = cast((gain, offset), working_dtype(like))
+    flaws, units = imperfections, (unit_count(like, physics),)
+    check_possible(flaws, like, physics)
+    *for_parts, for_j2, for_j4, for_mobility, _ = jax.random.split(key, 11)
+    errors = parts.errors_of_network if physics.energy is None else parts.errors_of_pytree
+    gain, offset = errors(iter(for_parts), flaws, like)
     own = dataclasses.replace(
         physics,
-        j2=_scatter(next(keys), physics.j2, flaws.j2_scatter, units),
-        j4=_scatter(next(keys), physics.j4, flaws.j4_scatter, units),
-        mobility=_scatter(next(keys), physics.mobility, flaws.mobility_scatter, units),
+        j2=_scatter(for_j2, physics.j2, flaws.j2_scatter, units),
+        j4=_scatter(for_j4, physics.j4, flaws.j4_scatter, units),
+        mobility=_scatter(for_mobility, physics.mobility, flaws.mobility_scatter, units),
         kT=physics.kT if flaws.temperature is None else physics.kT * flaws.temperature,
     )
     return Chip(gain, offset, own, flaws)
 
 
+def check_possible(imperfections: Imperfections, params: PyTree, physics: Physics) -> None:
+    """Raise an error for a flaw that this model has no part for."""
+    for name, reason in parts.absent_flaws(params, physics).items():
+        if getattr(imperfections, name) is not None:
+            raise ValueError(f"this model cannot have the imperfection {name}: {reason}")
+
+
+def as_built(imperfections: Imperfections | None, params: PyTree, physics: Physics) -> PyTree:
+    """The parameters, with the bits and the range that every chip of a line shares."""
+    if imperfections is None:
+        return params
+    shared = Imperfections(bits=imperfections.bits, coupling_range=imperfections.coupling_range)
+    return fabricate(jax.random.key(0), shared, params, physics).program(params)
+
+
 def _scatter(key: Key, value: PyTree, size: Number | None, shape: tuple[int, ...]) -> PyTree:
     return value if size is None else value * jnp.exp(size * jax.random.normal(key, shape))
-
-
-def _limit(matrix: Array, limit: Number | None, bits: int | None) -> Array:
-    # Gradients pass through the clipping too, or a coupling that left the range could never return.
-    held = matrix if limit is None else jnp.clip(matrix, -limit, limit)
-    if bits is not None:
-        spacing = (jnp.abs(matrix).max(initial=0) if limit is None else limit) / (
-            2 ** (bits - 1) - 1
-        )
-        held = jnp.round(held / jnp.where(spacing > 0, spacing, 1)) * spacing
-    return jax.lax.stop_gradient(held) + (matrix - jax.lax.stop_gradient(matrix))

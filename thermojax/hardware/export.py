@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thermojax import files
-from thermojax.computer import Computer, check_computer
+from thermojax.computers.computer import Computer, check_computer
 from thermojax.hardware.budget import BOLTZMANN
 from thermojax.physics.model.couplings import each_bond_once, listed
-from thermojax.physics.model.potential import Params, mean_kT
+from thermojax.physics.model.potential import Params, mean_kT, require_network
 from thermojax.physics.model.rescaling import natural_scale
 
 BondList = Iterable[tuple[list[int], float]]
@@ -45,15 +45,13 @@ class Units:
         The length ℓ is 1, unless x is measured in a unit far from the device's own size. For a
         computer that listens, it is the seconds from a recording's end to the answer.
         """
-        start = computer.listening
-        return period_seconds(computer, self) * (start.tail / start.period if start else 1)
+        return period_seconds(computer, self) * computer.start.latency
 
 
 def in_real_time(computer: Computer, units: Units) -> Units:
     """A signal whose rate is known leaves no choice of time constant."""
-    if not (computer.listening and computer.schema.rate):
+    if (seconds := computer.start.real_duration(computer.schema.rate)) is None:
         return units
-    seconds = computer.listening.period / computer.schema.rate
     return replace(units, time_constant=seconds / _time_constants(computer))
 
 
@@ -69,7 +67,7 @@ def _time_constants(computer: Computer) -> float:
 
 def unit_length(computer: Computer) -> float:
     """The x that a device takes as 1. A position in metres would give it no sensible size."""
-    length = natural_scale(computer.physics, len(computer.params.biases)).length
+    length = natural_scale(computer.physics, computer.units).length
     return 1.0 if 0.01 < length < 100 else length
 
 
@@ -89,6 +87,8 @@ def export_csv(path: files.PathLike, computer: Computer, units: Units = Units())
     stream's `period` and `fade`: the share of the new input under `to`, at a time in seconds. One
     that listens has the length of a `sample` and of its `tail`, and each unit's `rest`.
     """
+    check_computer(computer)
+    require_network(computer.physics, "a parts list")
     rows = list(_rows(computer, in_real_time(computer, units)))
     text = io.StringIO()
     csv.writer(text).writerows([("kind", "from", "to", "value_kT", "value_SI", "unit_SI"), *rows])
@@ -97,7 +97,7 @@ def export_csv(path: files.PathLike, computer: Computer, units: Units = Units())
 
 
 def unit_names(computer: Computer) -> list[str]:
-    schema, hidden = computer.schema, len(computer.params.biases) - computer.outputs
+    schema, hidden = computer.schema, computer.units - computer.outputs
     outputs = schema.class_names or schema.target_names or range(computer.outputs)
     return [f"hidden:{i}" for i in range(hidden)] + [f"output:{name}" for name in outputs]
 
@@ -148,12 +148,9 @@ def _rows(computer: Computer, units: Units) -> Iterator[tuple[str, ...]]:
     if physics.mass is not None:
         for name, value in each(mobility * np.asarray(physics.mass) / computer.clock.duration):
             yield time("inertia_time", name, value * latency)
-    if computer.reset != "zero":
-        yield "reset", "", computer.reset, "", "", ""
-    if start := computer.listening:
-        yield time("sample", "", latency / start.period)
-        yield time("tail", "", units.latency(computer))
-        yield from (("rest", name, f"{x / length:.9g}", "", "", "") for name, x in each(start.rest))
-    if computer.fade:
-        yield time("period", "", latency)
-        yield from (time("fade", "", at * latency, f"{share:.9g}") for at, share in computer.fade)
+    for kind, to, periods in computer.start.settings():
+        yield (
+            (kind, "", to, "", "", "") if periods is None else time(kind, "", periods * latency, to)
+        )
+    if (rest := computer.start.positions()) is not None:
+        yield from (("rest", name, f"{x / length:.9g}", "", "", "") for name, x in each(rest))

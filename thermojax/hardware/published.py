@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from thermojax import files
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer
 from thermojax.data.dataset import MNIST_SHAPE, Schema
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.physics.model import couplings
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, constants
+from thermojax.physics.model.potential import Params, constants, require_network
 
 _PIXELS, _HIDDEN, _OUTPUTS, _COUNT = 784, 64, 10, 63_143
 # That program standardises with the training set's pixels, then rescales each digit to the length
@@ -67,10 +67,9 @@ def write_parameters_dat(path: files.PathLike, computer: Computer) -> None:
     The input couplings are rescaled for that program's length of a digit, so the fields agree.
     """
     positions, physics, mine = _positions(), computer.physics, computer.preprocessing
-    if computer.fade or any(map(couplings.is_sparse, computer.params)):
-        raise ValueError(
-            "parameters.dat holds neither stream classifiers nor sparse ones: use .npz"
-        )
+    require_network(physics, "parameters.dat")
+    if any(map(couplings.is_sparse, computer.params)):
+        raise ValueError("parameters.dat holds no sparse computer: use .npz")
     computer.start.require("zero", by="parameters.dat")
     if (
         couplings.values(computer.params.input_couplings).shape != (_PIXELS, _HIDDEN + _OUTPUTS)

@@ -11,17 +11,19 @@ from jax import Array
 from jaxtyping import Float, PyTree
 from tqdm.auto import tqdm
 
-from thermojax.computer import Computer, check_computer
+from thermojax.computers.computer import Computer, check_computer
+from thermojax.computers.starts import Start
 from thermojax.data.dataset import Dataset
 from thermojax.files import Json
 from thermojax.hardware.device import Imperfections, fabricate
-from thermojax.metrics import shuffled
+from thermojax.hardware.parts import absent_flaws
+from thermojax.physics.model.checking import checked_model
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.couplings import values
-from thermojax.physics.model.potential import Params, Physics, in_kT
+from thermojax.physics.model.potential import Physics, in_kT
 from thermojax.physics.running.diagnosis import warn_of
+from thermojax.plumbing.progress import counted, shown
 from thermojax.plumbing.shapes import Key
-from thermojax.starts import Start
 
 SWEEPS: Mapping[str, Sequence[float]] = {
     "coupling_scatter": (0.1, 0.2, 0.4),
@@ -64,15 +66,19 @@ def _bench(
     check_computer(computer)
     if chips < 1 or not len(dataset):
         raise ValueError("scores on chips need at least one chip, and one row")
-    dataset = shuffled(key, dataset) if computer.start.remembers else dataset
+    dataset = computer.start.in_fair_order(key, dataset)
     data = jnp.asarray(computer.inputs(dataset.inputs)), jnp.asarray(computer.targets(dataset))
-    design = computer.params, computer.physics, computer.clock, computer.outputs, computer.start
+    model = checked_model(computer.params, data[0], computer.physics)
+    design = *model, computer.clock, computer.outputs, computer.start
     if computer.readout and not np.ptp(data[1], axis=0).all():
         raise ValueError("R² is undefined on these rows, in which a target never varies")
     names = score_name(computer), "heat", "diverged"
 
     def measure(flaws: Imperfections) -> dict[str, np.ndarray]:
-        found = [_score(each, flaws, *data, *design) for each in jax.random.split(key, chips)]
+        def one(key: Key) -> PyTree:
+            return jax.device_get(_score(key, flaws, *data, *design))
+
+        found = counted(one, list(jax.random.split(key, chips)), "chips")
         scores, doubts = zip(*found, strict=True)
         warn_of(np.array(doubts))
         return dict(zip(names, np.array(scores, float).T, strict=True))
@@ -86,7 +92,7 @@ def _score(
     imperfections: Imperfections,
     inputs: Array,
     targets: Array,
-    params: Params,
+    params: PyTree,
     physics: Physics,
     clock: Clock,
     outputs: int,
@@ -111,7 +117,7 @@ def stress(
     computer: Computer,
     dataset: Dataset,
     *,
-    sweeps: Mapping[str, Sequence[float]] = SWEEPS,
+    sweeps: Mapping[str, Sequence[float]] | None = None,
     chips: int = 10,
     threshold: float | None = None,
     progress: bool = False,
@@ -119,13 +125,21 @@ def stress(
 ) -> Json:
     """Score `chips` chips at each level of each imperfection, one imperfection at a time.
 
-    `sweeps` maps fields of `Imperfections` to levels; a `coupling_range` level is a fraction of
-    each matrix's largest magnitude. Returns JSON values: the `threshold` (by default one point
+    `sweeps` maps fields of `Imperfections` to levels, by default all that the model can have. A
+    `coupling_range` level is a fraction of each matrix's largest magnitude.
+
+    Returns JSON values: the `threshold` (by default one point
     below the perfect device), and a row for the `perfect` device and each of the `results`, with
     the `yield`: the share of chips at or above the threshold. The `score` is `top1`, or for
     regression `r2`. A classifier's `baseline` is the score of always guessing. With a production
     `line`, there is a row for that too, and each level takes the place of the line's own.
     """
+    check_computer(computer)
+    absent = absent_flaws(computer.params, computer.physics)
+    if sweeps is None:
+        sweeps = {name: levels for name, levels in SWEEPS.items() if name not in absent}
+    if unfit := [name for name in sweeps if name in absent]:
+        raise ValueError(f"this model cannot have the imperfection {unfit[0]}: {absent[unfit[0]]}")
     if unknown := set(sweeps) - set(SWEEPS):
         raise ValueError(f"unknown imperfection {min(unknown)!r}: choose from {', '.join(SWEEPS)}")
     if threshold is not None and not 0 <= threshold <= 1:
@@ -151,10 +165,11 @@ def stress(
             "diverged": float(scores["diverged"].mean()),
         }
 
-    results = [
-        {"imperfection": name, "level": level} | summary(measure(flaw))
-        for name, level, flaw in tqdm(cases, desc="stress", disable=not progress)
-    ]
+    with shown(False):  # one bar is enough
+        results = [
+            {"imperfection": name, "level": level} | summary(measure(flaw))
+            for name, level, flaw in tqdm(cases, desc="stress", disable=not progress)
+        ]
     facts = {"rows": len(dataset), "chips": chips, "threshold": bar, "score": score}
     if score == "top1":
         facts["baseline"] = float(np.bincount(computer.targets(dataset)).max() / len(dataset))

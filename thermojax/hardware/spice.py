@@ -12,7 +12,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from thermojax import files
-from thermojax.computer import Computer, check_computer
+from thermojax.computers.computer import Computer, check_computer
+from thermojax.computers.starts.base import Timeline
 from thermojax.hardware.export import (
     Units,
     bath_kT,
@@ -22,6 +23,7 @@ from thermojax.hardware.export import (
     unit_length,
     unit_names,
 )
+from thermojax.physics.model.potential import require_network
 
 FARADS = 1e-9  # of a unit of the mean mobility
 
@@ -48,14 +50,12 @@ def export_spice(
         noise: False leaves the thermal noise out.
     """
     check_computer(computer)
-    computer.start.require("zero", "stream", "listening", by="a netlist")
+    require_network(computer.physics, "a netlist")
     if computer.physics.potential is not None:
         raise ValueError("a netlist holds J2, J3 and J4, and cannot hold a custom potential")
-    inputs = computer._batch(raw).astype(float)
-    if not len(inputs) or (len(inputs) > 1 and not computer.fade):
-        raise ValueError(f"a test bench takes one input, or a stream's several, not {len(inputs)}")
+    timeline = computer.start.timeline(computer._batch(raw).astype(float))
     circuit = _Circuit(computer, in_real_time(computer, units))
-    parts = circuit.preamble(noise), circuit.network(), circuit.bench(inputs)
+    parts = circuit.preamble(noise), circuit.network(), circuit.bench(timeline)
     files.write_text(path, "".join(f"{line}\n" for part in parts for line in part))
 
 
@@ -67,7 +67,7 @@ def _as_comment(name: str) -> str:
 class _Circuit:
     def __init__(self, computer: Computer, units: Units) -> None:
         self.computer, self.units, self.kT = computer, units, bath_kT(computer)
-        self.count = len(computer.params.biases)
+        self.count = computer.units
         self.length, self.mobility = unit_length(computer), self._each(computer.physics.mobility)
         self.seconds = period_seconds(computer, units) / computer.clock.duration
         self.ohms, self.volts = (
@@ -117,8 +117,8 @@ class _Circuit:
             "hot": self._each(physics.noise_kT) / self.kT,
             "c": FARADS * self.mobility.mean() / self.mobility,
         }
-        if start := self.computer.listening:
-            constants["x0"] = self._each(start.rest) / self.length
+        if (rest := self.computer.start.positions()) is not None:
+            constants["x0"] = self._each(rest) / self.length
         # L/R is the time m·μ that a velocity takes to die away.
         henries = self._each(physics.mass) * self.mobility * self.seconds * self.ohms
         yield "\n* Units"
@@ -140,51 +140,29 @@ class _Circuit:
             siemens = strength * self.length / self.kT / self.ohms
             yield f"Gu{a}_{i} {self._feed(i)} 0 u{a} 0 {siemens:.9g}"
 
-    def bench(self, inputs: Float[np.ndarray, "rows ... inputs"]) -> Iterator[str]:
+    def bench(self, timeline: Timeline) -> Iterator[str]:
         computer, clock = self.computer, self.computer.clock
-        period, step, warm_up = (
-            clock.duration * self.seconds,
-            clock.dt * self.seconds,
-            bool(computer.fade),
-        )
-        periods, waveform = 1, self._waveform
-        if start := computer.listening:  # with the silence before and after that a run has
-            heard = inputs[0, ~np.isnan(inputs[0, :, 0])]
-            periods, waveform = -(-(len(heard) + start.tail) // start.period), self._recording
-            before = periods * start.period + 1 - len(heard) - start.tail
-            levels = np.pad(heard, ((before, start.tail), (0, 0))) * self.volts
-        else:
-            levels = inputs * self.volts
+        period, step = clock.duration * self.seconds, clock.dt * self.seconds
+        times, levels = timeline.times * period, timeline.levels * self.volts
         yield "\n* Test bench: the preprocessed inputs, times v0"
         for a, name in enumerate(computer.schema.input_names or [""] * levels.shape[1]):
             if name:
                 yield f"* input:{_as_comment(name)}"
-            yield f"V{a} u{a} 0 {waveform(levels[:, a], period)}"
+            yield f"V{a} u{a} 0 {_waveform(times, levels[:, a])}"
         outputs = [f"v(x{i})" for i in range(self.count - computer.outputs, self.count)]
-        end = (len(inputs) + warm_up) * periods * period
-        yield f"\n.tran {step:.12g} {end:.12g} 0 {step:.12g} uic"
+        yield f"\n.tran {step:.12g} {timeline.readings[-1] * period:.12g} 0 {step:.12g} uic"
         yield from (".control", *(f"save {output}" for output in outputs), "run", "linearize")
-        for row in range(len(inputs)):
-            if warm_up:
-                yield f"echo answer {row + 1}"
+        for number, periods in enumerate(timeline.readings, 1):
+            yield f"echo answer {number}"
             for k, output in enumerate(outputs):
-                moment = (row + 1 + warm_up) * periods * clock.steps
-                yield f"let out_{k} = {output}[{moment}] * {self.length / self.volts:.9g}"
+                reading = f"{output}[{periods * clock.steps}]"
+                yield f"let out_{k} = {reading} * {self.length / self.volts:.9g}"
                 yield f"print out_{k}"
         yield from ("quit", ".endc", ".end")
 
-    def _recording(self, levels: Float[np.ndarray, " rows"], period: float) -> str:
-        assert self.computer.listening is not None
-        sample = period / self.computer.listening.period
-        points = (f"\n+ {i * sample:.12g} {level:.9g}" for i, level in enumerate(levels))
-        return f"pwl({''.join(points)})"
 
-    def _waveform(self, levels: Float[np.ndarray, " rows"], period: float) -> str:
-        if not self.computer.fade or np.ptp(levels) == 0:
-            return f"dc {levels[0]:.9g}"
-        points = [(0.0, levels[-1])]
-        for row, (old, new) in enumerate(zip(np.roll(levels, 1), levels, strict=True)):
-            for fraction, share in self.computer.fade[bool(row) :]:
-                time = max(row + 1 + fraction, points[-1][0] + 1e-6)  # SPICE has no sheer jumps
-                points.append((time, old + share * (new - old)))
-        return f"pwl({' '.join(f'{time * period:.12g} {level:.9g}' for time, level in points)})"
+def _waveform(times: Float[np.ndarray, " times"], levels: Float[np.ndarray, " times"]) -> str:
+    if np.ptp(levels) == 0:
+        return f"dc {levels[0]:.9g}"
+    points = (f"\n+ {time:.12g} {level:.9g}" for time, level in zip(times, levels, strict=True))
+    return f"pwl({''.join(points)})"

@@ -1,53 +1,68 @@
 """What every recipe starts from: an untrained computer, and examples in its terms."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer, check_computer
+from thermojax.computers.starts import Listening
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.data.signals import FrontEnd
 from thermojax.physics.model import topology as topologies
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.couplings import each_bond_once, is_sparse, listed
-from thermojax.physics.model.potential import Params, Physics, constants, require_network
+from thermojax.physics.model.potential import Params, Physics, constants, unit_count
 from thermojax.physics.model.rescaling import natural_scale
-from thermojax.recipes.settings import ActionRecipe, Recipe, Stream, Wiring
-from thermojax.starts import Listening
+from thermojax.plumbing.trees import is_float
+from thermojax.recipes.settings import USUAL_HIDDEN
 
 _OUTPUT_SPREAD = 1.5  # regression outputs: well above the thermal noise, within easy reach
+ONLY_FOR_SIGNALS = (
+    "signals take a SignalRecipe, and no other data do. Arrays are read as signals, or not, with "
+    "signal=True or False"
+)
 
 
 def untrained(
     dataset: Dataset,
-    hidden: int = 64,
+    hidden: int = USUAL_HIDDEN,
     *,
     physics: Physics = Physics(),
     clock: Clock = Clock(),
     topology: Params | None = None,
+    params: PyTree = None,
 ) -> Computer:
-    """A computer with all parameters zero, sized for the data, with preprocessing fitted to it.
+    """A computer that is sized for the data, with preprocessing fitted to them.
 
-    A `topology` sets the number of units in place of `hidden`, and a sparse one gives `Bonds`.
+    Args:
+        dataset: The training data.
+        hidden: The units besides the outputs, unless a later argument says how many there are.
+        physics: The model and the bath.
+        clock: When it is read.
+        topology: The couplings that there may be. A sparse one gives `Bonds`.
+        params: What training is to start from, which a `physics.energy` needs. The network's
+            are zero by default.
+
+    Returns:
+        A `Computer` to give `train` as its `start`.
     """
-    require_network(physics, "recipes.untrained")
     check_dataset(dataset)
     schema, targets, readout = dataset.schema, dataset.answers, None
-    if hidden < 0:
-        raise ValueError(f"the number of hidden units cannot be {hidden}")
     outputs = output_count(dataset)
-    params = (
-        Params.zeros(schema.inputs, hidden + outputs)
-        if topology is None
-        else topologies.zeros(topology)
-    )
+    params = _first_params(schema.inputs, hidden, outputs, physics, topology, params)
+    units = unit_count(params, physics)
+    if hidden not in (USUAL_HIDDEN, units - outputs):
+        warnings.warn(
+            f"hidden={hidden} is not used: the other arguments make {units - outputs} hidden units",
+            stacklevel=2,
+        )
     if schema.class_names is None:
         standard = Preprocessing.fit(targets)
-        spread = _OUTPUT_SPREAD * natural_scale(physics, len(params.biases)).length
+        spread = _OUTPUT_SPREAD * natural_scale(physics, units).length
         readout = Preprocessing(standard.mean, np.asarray(standard.std) / spread)
     elif len(present := np.unique(targets)) < 2:
         raise ValueError(
@@ -55,16 +70,30 @@ def untrained(
             "a classifier needs two or more"
         )
     if schema.signal:
-        front, start = (
-            FrontEnd.suiting(dataset.inputs, schema.rate),
-            Listening((0.0,) * len(params.biases)),
-        )
+        front, start = FrontEnd.suiting(dataset.inputs, schema.rate), Listening((0.0,) * units)
         return Computer(params, outputs, physics, clock, front, readout, schema, listening=start)
     raw = dataset.inputs
     preprocessing = (
         Preprocessing.fit(raw, images=True) if schema.image_shape else Preprocessing.robust(raw)
     )
     return Computer(params, outputs, physics, clock, preprocessing, readout, schema)
+
+
+def _first_params(
+    inputs: int, hidden: int, outputs: int, physics: Physics, graph: Params | None, given: PyTree
+) -> PyTree:
+    if hidden < 0:
+        raise ValueError(f"the number of hidden units cannot be {hidden}")
+    if graph is not None and (given is not None or physics.energy is not None):
+        raise ValueError("a topology makes the network's own params, so takes no params or energy")
+    if given is not None:
+        return given
+    if physics.energy is not None:
+        raise ValueError(
+            "a Physics(energy=...) needs parameters to start from: give params=..., as in "
+            "recipes.untrained(dataset, physics=physics, params=params)"
+        )
+    return Params.zeros(inputs, hidden + outputs) if graph is None else topologies.zeros(graph)
 
 
 def output_count(dataset: Dataset) -> int:
@@ -75,45 +104,32 @@ def output_count(dataset: Dataset) -> int:
 
 def is_blank(computer: Computer) -> bool:
     """Whether all its parameters are still zero."""
-    return not any(np.any(array) for array in jax.tree.leaves(computer.params))
+    return not any(np.any(leaf) for leaf in jax.tree.leaves(computer.params) if is_float(leaf))
 
 
-def as_chosen(computer: Computer, recipe: Recipe) -> Computer:
-    """The computer with the recipe's start and wiring, or an error that says why it cannot be."""
-    if isinstance(recipe, ActionRecipe):
-        computer.start.require("zero", by="the action method, unlike the pathwise one,")
-        return computer
-    chosen = recipe.choose()
-    computer = _wired(computer, chosen.wiring) if chosen.wiring else computer
-    if not isinstance(start := chosen.start, Stream):
-        return computer if start is None else computer.starting(start)
-    if not 0 <= start.fade_end <= 1:
-        raise ValueError(f"fade_end is a fraction of the period, so cannot be {start.fade_end}")
-    clock = computer.clock if start.period is None else Clock.about(start.period, computer.clock.dt)
-    fade = computer.fade or ((0.0, 0.0), (start.fade_end, 1.0), (1.0, 1.0))
-    return replace(computer, clock=clock, fade=fade, reset="zero")
+def usual_clock(physics: Physics, units: int) -> Clock:
+    """The paper's, in the physics' own time scale."""
+    return natural_scale(physics, units).clock(Clock())
 
 
-def _wired(computer: Computer, wiring: Wiring) -> Computer:
-    """A blank computer gets a funnel, unless it has its own graph and none is to be learned."""
-    if wiring.bonds < 2 or (wiring.layer_epochs and not wiring.epochs):
-        raise ValueError(f"wiring needs 2 bonds or more, and epochs before layer_epochs: {wiring}")
-    (w, j, _), schema, blank = computer.params, computer.schema, is_blank(computer)
-    if not blank or (is_sparse(j) and not wiring.epochs):
-        w, j = jax.tree.map(np.ones_like, (w, j)) if blank else (w, j)
-        (fed, _), (pairs, _) = listed(w), listed(each_bond_once(j))
-        ends = np.r_[fed[:, 1], pairs.ravel(), len(computer.params.biases) + fed[:, 0]]
-        if (most := np.bincount(ends, minlength=1).max()) > wiring.bonds:
-            raise ValueError(
-                f"this computer keeps its graph, with up to {most} bonds a unit or input, where "
-                f"the recipe's wiring has {wiring.bonds}: start from nothing, or drop the wiring"
-            )
-        return computer
-    if wiring.epochs and any(map(np.ndim, constants(computer.physics).values())):
-        raise ValueError("learned wiring needs units that are all alike, and the physics' differ")
-    shape, layers = schema.image_shape or (schema.inputs,), (*wiring.layers, computer.outputs)
-    graph = topologies.funnel(shape, layers, bonds=wiring.bonds)
-    return replace(computer, params=topologies.zeros(graph))
+def usual_blank(dataset: Dataset, _: object, physics: Physics, clock: Clock | None) -> Computer:
+    """The computer that a recipe for rows begins with, if it is given none."""
+    blank = untrained(dataset, physics=physics)
+    return replace(blank, clock=clock or usual_clock(physics, blank.units))
+
+
+def require_alike(physics: Physics, by: str, but: tuple[str, ...] = ()) -> None:
+    """Raise an error if a constant has a value for each unit."""
+    for name, value in constants(physics).items():
+        if np.ndim(value) and name not in but:
+            raise ValueError(f"{by} needs units that are all alike, and these differ in {name}")
+
+
+def check_takes_rows(computer: Computer, dataset: Dataset) -> None:
+    """Raise an error if either is for signals, or is no `Computer`."""
+    check_computer(computer)
+    if computer.schema.signal or dataset.schema.signal:
+        raise ValueError(ONLY_FOR_SIGNALS)
 
 
 class Examples(NamedTuple):
@@ -131,7 +147,6 @@ def prepare(computer: Computer, dataset: Dataset | Examples) -> Examples:
     """The inputs and targets as `computer` takes them."""
     if isinstance(dataset, Examples):
         return dataset
-    if dataset.schema.signal:
-        raise ValueError("signals are trained by `recipes.train`, with a SignalRecipe")
+    check_takes_rows(computer, dataset)
     targets = computer.targets(dataset)
     return Examples(computer.inputs(dataset.inputs), targets, dataset)

@@ -1,18 +1,24 @@
 """Settings that adapt to the data: a table of regimes, and rules for the budget and the clock."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer, check_computer
 from thermojax.data import Dataset, Preprocessing, signals
+from thermojax.files import Json
 from thermojax.physics.model.clock import Clock
+from thermojax.physics.model.potential import is_network
 from thermojax.physics.model.rescaling import natural_scale
+from thermojax.recipes.listening.planning import resonators_in
 from thermojax.recipes.settings import (
+    USUAL_HIDDEN,
     ActionRecipe,
+    Default,
     GeneratorRecipe,
     KernelRecipe,
     PathwiseRecipe,
@@ -22,6 +28,9 @@ from thermojax.recipes.settings import (
     as_kind,
 )
 from thermojax.training import Augment, InputNoise
+
+_USUAL_BUDGET = Default(10_000.0)  # kT: about what the paper's computer gives off
+_LAYOUT = ("frame", "tail", "resonators")
 
 
 class _Regime(NamedTuple):
@@ -58,45 +67,93 @@ def _regime_of(dataset: Dataset) -> str:
 def default_recipe(
     dataset: Dataset,
     method: str = "pathwise",
-    hidden: int = 64,
-    heat_budget: float = 10_000.0,
+    hidden: int = USUAL_HIDDEN,
+    heat_budget: float | None = _USUAL_BUDGET,
     *,
     start: Computer | None = None,
     stream: bool = False,
 ) -> Any:
-    """Settings that suit the data's size and kind. Signals get a `SignalRecipe`.
+    """Settings that suit the data's size and kind.
 
     Args:
         dataset: The training data.
         method: `"pathwise"` or `"action"`.
-        hidden: The computer's hidden units, which the action method's teacher must match.
-        heat_budget: For pathwise training, in kT. A low one wants weaker fields.
+        hidden: The hidden units that the action method's teacher must match, or the slow units
+            of a computer for signals. Any other computer gets its size from its `start`.
+        heat_budget: In kT, or None for no limit. A low one wants weaker fields. By default it is
+            10,000, or for signals `SignalRecipe`'s. The action method takes none.
         start: The computer to be trained, whose size and clock then count too.
         stream: Whether it is never to be reset. A `start` with a fade implies it.
+
+    Returns:
+        A `PathwiseRecipe` or an `ActionRecipe`, or for signals a `SignalRecipe`.
     """
     if method not in ("pathwise", "action"):
         raise ValueError(f"unknown method {method!r}: choose from pathwise, action")
-    if dataset.schema.signal:
-        if method != "pathwise" or stream:
-            raise ValueError("signals are trained pathwise, and each recording starts from rest")
-        return replace(signal_recipe(dataset), hidden=hidden)
-    if method == "action":
-        return _action(dataset, len(start.params.biases) - start.outputs if start else hidden)
-    if not 0 < heat_budget < math.inf:
+    if heat_budget is not None and not 0 < heat_budget < math.inf:
         raise ValueError(f"the heat budget must be positive, not {heat_budget}")
-    stream, longer = stream or bool(start and start.fade), _clock_length(start)
+    if start is not None:
+        check_computer(start)
+    chosen: Json = {} if isinstance(heat_budget, Default) else {"heat_budget": heat_budget}
+    if dataset.schema.signal:
+        if method != "pathwise":
+            raise ValueError("the action method does not apply to signals, which train pathwise")
+        if stream:
+            raise ValueError("a stream does not apply to signals: each recording starts from rest")
+        return replace(_for_listener(dataset, hidden, start), **chosen)
+    if start is not None:
+        hidden = _agreed(hidden, start.units - start.outputs)
+    if method == "action":
+        if stream or chosen.get("heat_budget"):
+            raise ValueError(f"a {'stream' if stream else 'heat_budget'} needs the pathwise method")
+        return _action(dataset, hidden)
+    if start is None and hidden != USUAL_HIDDEN:
+        warnings.warn(
+            f"a pathwise recipe does not hold hidden={hidden}: give train a computer of that size, "
+            f"as start=recipes.untrained(dataset, {hidden})",
+            stacklevel=2,
+        )
+    budget = None if heat_budget is None else float(heat_budget)
+    recipe = _pathwise(
+        dataset, budget or _USUAL_BUDGET, start, stream or bool(start and start.fade)
+    )
+    has_no_maps = start is not None and start.physics.energy is not None
+    return replace(recipe, heat_budget=budget, blur=0.0 if has_no_maps else recipe.blur)
+
+
+def _agreed(hidden: int, own: int) -> int:
+    if hidden not in (USUAL_HIDDEN, own):
+        warnings.warn(f"hidden={hidden} is not used, since the start has {own}", stacklevel=3)
+    return own
+
+
+def _for_listener(dataset: Dataset, hidden: int, start: Computer | None) -> SignalRecipe:
+    """A start that a `SignalRecipe` trained keeps that recipe's layout."""
+    recipe = signal_recipe(dataset)
+    if start is None:
+        return replace(recipe, hidden=hidden)
+    own = start.training.get("recipe", {})
+    recipe = replace(recipe, **{name: own[name] for name in _LAYOUT if name in own})
+    slow = start.units - start.outputs - resonators_in(start, recipe)
+    return replace(recipe, hidden=max(_agreed(hidden, slow), 1))
+
+
+def _pathwise(
+    dataset: Dataset, heat_budget: float, start: Computer | None, stream: bool
+) -> PathwiseRecipe:
+    longer = _clock_length(start)
     # A stream does far less work than a reset costs in heat, and the less the slower it is. So a
     # small budget affords it the fields of a larger one. In a quartic well they grow as heat^(3/4).
-    share = heat_budget / 10_000
+    share = heat_budget / _USUAL_BUDGET
     size = min(math.sqrt(share * max(longer, 1)) if stream else share, 1) ** 0.75
     recipe = _for_data(dataset, size)
     # A long clock needs more coarse steps, and in a short one couplings have less time to act.
     steps = round(recipe.coarse_steps * max(longer, 1) ** 0.25)
     rate = recipe.coupling_rate / (size * longer) ** 0.5
-    recipe = replace(recipe, heat_budget=heat_budget, coarse_steps=steps, coupling_rate=rate)
+    recipe = replace(recipe, coarse_steps=steps, coupling_rate=rate)
     if not stream:
         return recipe
-    settled = round(min(max(1 - 0.6 / longer, 0.4), 0.9), 2)
+    settled = Default(round(min(max(1 - 0.6 / longer, 0.4), 0.9), 2))
     # Against a teacher's soft labels, a larger scale would leave the outputs within the noise.
     scale = recipe.scale if recipe.teacher else 8.0 if heat_budget > 500 else 12.0
     return as_kind(StreamRecipe, recipe, fade_end=settled, scale=scale, weight_decay=0.005)
@@ -123,10 +180,10 @@ def _for_data(dataset: Dataset, size: float) -> PathwiseRecipe:
 
 
 def _clock_length(computer: Computer | None) -> float:
-    """How many times the paper's its duration is, each in its own device's time."""
-    if computer is None:
+    """How many times the paper's its duration is, each in its device's own time, if known."""
+    if computer is None or not is_network(computer.physics):
         return 1.0
-    time = natural_scale(computer.physics, len(computer.params.biases)).time
+    time = natural_scale(computer.physics, computer.units).time
     return float(f"{computer.clock.duration / time / Clock().duration:.3g}")
 
 

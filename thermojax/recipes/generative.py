@@ -6,35 +6,45 @@ and are then thrown away.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
 from jaxtyping import PyTree
 from scipy.cluster.vq import kmeans2
 
+from thermojax.computers.generator import Generator, Stage
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import PathLike
-from thermojax.generator import Generator, Stage
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics, onsite_slope
+from thermojax.physics.model.potential import Params, Physics, onsite_slope, require_network
+from thermojax.physics.model.rescaling import Scale, natural_scale
 from thermojax.physics.running.simulate import simulate
+from thermojax.plumbing.progress import waiting
 from thermojax.plumbing.shapes import Key
+from thermojax.recipes.blank import require_alike
 from thermojax.recipes.defaults import generator_recipe
-from thermojax.recipes.phases import cosine, phase, record_of, steps_for
+from thermojax.recipes.driver import Budget, Driver, Phase
+from thermojax.recipes.finishing import record_of, warn_if_over_budget
+from thermojax.recipes.phases import cosine, steps_for
 from thermojax.recipes.settings import GeneratorRecipe
-from thermojax.training import Teacher, fit
-from thermojax.training.fitting.budget import Budgeted
+from thermojax.training import Teacher
 from thermojax.training.objectives.drawing import FIELD, Autoencoder, Drawing, Eye, Seeing
 from thermojax.training.objectives.response import Response
 
 MOST_UNITS = 2500
-_CLOCK = Clock(0.2, 5e-4)
-_LATENT_CLOCK = Clock(0.05, 5e-4)  # so short that the first stage's noise is nearly Gaussian
+USUAL_CLOCK = Clock(0.2, 5e-4)
+_LATENT_SHARE = 0.25  # of the clock: so short that the first stage's noise is nearly Gaussian
+_MISFIT = 0.1  # thermal lengths, by which the curve may miss the units' measured response
+_SAMPLED = 200  # pictures, whose mean energy is recorded
 _FIRST_MULTIPLIER = 3.0  # this loss is about a hundred times a classifier's
 
 
@@ -44,93 +54,133 @@ class TrainedGenerator(NamedTuple):
     generator: Generator
     history: list[dict[str, float]]
 
+    @property
+    def computer(self) -> Generator:
+        """The generator, under the name that `Trained` has for it."""
+        return self.generator
+
 
 def train_generator(
     key: Key,
     dataset: Dataset,
     recipe: GeneratorRecipe | None = None,
     *,
+    physics: Physics = Physics(),
+    clock: Clock | None = None,
     checkpoints: PathLike | None = None,
     progress: bool = False,
     **options: PyTree,
 ) -> TrainedGenerator:
-    """Train a generator, of the paper's units, on small grey pictures with or without labels.
+    """`train` with a `GeneratorRecipe`, on small grey pictures with or without labels.
 
     Args:
         key: The source of all randomness.
         dataset: Pictures whose pixels run from 0 to 255.
         recipe: By default, settings that suit the data.
+        physics: Of the units, which are all alike.
+        clock: Of each stage but the first, which runs for a quarter as long.
         checkpoints: A folder to keep each phase's state in, and to resume from.
         progress: Whether to show progress bars.
-        options: For `fit`: `mesh`, `average`, `report_every`.
+        options: Those of `train`, but for `mask`. A `monitor` gets each stage's parameters.
     """
     check_dataset(dataset)
+    driver = Driver.of(dataset, checkpoints, progress, options)
     recipe = recipe or generator_recipe(dataset)
-    shape = checked_shape(dataset, recipe)
-    measuring = jax.random.split(key, 4)[0]
-    response = Response.measure(measuring, Physics(), _CLOCK)
-    model, _, names, history = train_decoder(
-        key, dataset, recipe, response, checkpoints, progress, **options
+    return trained(key, driver, dataset, recipe, blank(dataset, recipe, physics, clock))
+
+
+def blank(
+    dataset: Dataset, recipe: GeneratorRecipe, physics: Physics, clock: Clock | None
+) -> Generator:
+    require_network(physics, "a GeneratorRecipe")
+    require_alike(physics, "a GeneratorRecipe")
+    shape, names = checked_shape(dataset, recipe), _labelled(dataset)[0]
+    clock = clock or natural_scale(physics, 1).clock(USUAL_CLOCK)
+    first_clock = Clock.about(_LATENT_SHARE * clock.duration, clock.dt)
+    sizes = pairwise((0, recipe.latent, *recipe.hidden, math.prod(shape)))
+    stages = tuple(
+        Stage(Params.zeros(len(names) + before, units), physics, clock if before else first_clock)
+        for before, units in sizes
     )
-    generator = _built(measuring, model, shape, names)
-    sample = generator.generate(key, 200)
-    record = {"method": "autoencoder", "rows": len(dataset), "recipe": record_of(recipe)}
-    record |= {"heat": sample.heat.mean(), "work": sample.work.mean()}
-    return TrainedGenerator(replace(generator, training=record), history)
+    return Generator(stages, Preprocessing(), shape, names)
+
+
+def planned(dataset: Dataset, recipe: GeneratorRecipe, start: object) -> Generator:
+    """Its encoder is thrown away, so a trained generator cannot go on."""
+    if not isinstance(start, Generator) or any(map(np.any, jax.tree.leaves(start.params))):
+        raise ValueError(
+            "a generator is trained from nothing, so takes no start: give physics= and clock="
+        )
+    return blank(dataset, recipe, *start.stages[-1][1:])
+
+
+def trained(
+    key: Key, driver: Driver, dataset: Dataset, recipe: GeneratorRecipe, start: Generator
+) -> TrainedGenerator:
+    driver.refuse("mask", by="a generator")
+    measuring = jax.random.split(key, 4)[0]
+    scale = natural_scale(start.stages[0].physics, 1)
+    units, down = scale.inverse().physics(start.stages[0].physics), scale.inverse()
+    first_clock, clock = (down.clock(start.stages[i].clock) for i in (0, -1))
+    with waiting("measuring the units"):
+        response = Response.measure(measuring, units, clock, tolerance=_MISFIT)
+        free = Params.zeros(1, 100), jnp.zeros((1000, 1))
+        codes = simulate(measuring, *free, physics=units, clock=first_clock).final
+    built = partial(_built, start, scale, codes.std())
+    model, _ = train_decoder(key, driver, dataset, recipe, response, units, built)
+
+    generator = built(model)
+    heat, work = generator.generate(key, _SAMPLED)[2:]
+    warn_if_over_budget(recipe, heat.mean(), heat.std() / _SAMPLED**0.5)
+    record = record_of("autoencoder", recipe, len(dataset), heat.mean(), work.mean())
+    return TrainedGenerator(replace(generator, training=record), driver.history)
 
 
 def train_decoder(
     key: Key,
+    driver: Driver,
     dataset: Dataset,
     recipe: GeneratorRecipe,
     response: Response,
-    checkpoints: PathLike | None = None,
-    progress: bool = False,
-    **options: PyTree,
-) -> tuple[Autoencoder, Drawing, tuple[str, ...], list[dict[str, float]]]:
-    """For units with this `response`. Also returns the objective, the classes and the history."""
-    shape = checked_shape(dataset, recipe)
+    units: Physics = Physics(),
+    built: Callable[[Autoencoder], Generator] | None = None,
+) -> tuple[Autoencoder, Drawing]:
+    """For reduced `units` with this `response`. Also returns the objective."""
     _, looking, starting, training = jax.random.split(key, 4)
     pixels = (dataset.inputs / np.float32(255)).astype(np.float32)
-    names: tuple[str, ...] = ()
-    if dataset.targets is None or not dataset.schema.class_names:
-        labels = _clusters(pixels)
-    else:
-        present, labels = np.unique(dataset.targets, return_inverse=True)
-        names = tuple(dataset.schema.class_names[i] for i in present)
-    data = pixels, labels.astype(np.int32)
+    names, labels = _labelled(dataset)
+    labels = (_clusters(pixels) if labels is None else labels).astype(np.int32)
+    steps = steps_for(recipe.epochs, len(pixels), recipe.batch_size)
 
-    eye, steps = (
-        Eye(int(labels.max()) + 1, shape),
-        steps_for(recipe.epochs, len(pixels), recipe.batch_size),
-    )
+    eye = Eye(int(labels.max()) + 1, checked_shape(dataset, recipe))
     looks = max(min(steps // 4, 2000), 1)
-    eye_weights = fit(
-        looking,
-        eye.init(looking, jnp.asarray(pixels[:1])),
-        Seeing(eye),
-        optax.adamw(cosine(3e-3, looks), weight_decay=0.05),
-        data,
-        steps=looks,
-        batch_size=128,
-        **phase("features", checkpoints, progress),
-    ).params
-    drawing = Drawing(response, eye_weights, eye, len(names), recipe)
-    model, history = fit(
-        training,
-        _first_guess(starting, len(names), pixels, recipe),
-        Budgeted(drawing, recipe.heat_budget, steps, multiplier=_FIRST_MULTIPLIER),
-        optax.chain(
-            optax.clip_by_global_norm(100.0),
-            optax.adam(cosine(recipe.learning_rate, steps), b2=0.99),
-        ),
-        data,
-        steps=steps,
-        batch_size=recipe.batch_size,
-        **phase("generator", checkpoints, progress),
-        **options,
+    adamw = optax.adamw(cosine(3e-3, looks), weight_decay=0.05)
+    features = Phase("features", Seeing(eye), adamw, (pixels, labels), looks, batch_size=128)
+    first_weights = eye.init(looking, jnp.asarray(pixels[:1]))
+    eye_weights = Driver(**driver.for_a_teacher()).run(looking, features, first_weights).params
+
+    drawing = Drawing(response, units, eye_weights, eye, len(names), recipe)
+    adam = optax.adam(cosine(recipe.learning_rate, steps), b2=0.99)
+    phase = Phase(
+        "generator",
+        drawing,
+        optax.chain(optax.clip_by_global_norm(100.0), adam),
+        (pixels, labels),
+        steps,
+        recipe.batch_size,
+        budget=Budget(recipe.heat_budget, multiplier=_FIRST_MULTIPLIER),
+        built=built,
     )
-    return model, drawing, names, history
+    guess = _first_guess(starting, len(names), pixels, recipe, units)
+    return driver.run(training, phase, guess).params, drawing
+
+
+def _labelled(dataset: Dataset) -> tuple[tuple[str, ...], np.ndarray | None]:
+    """The classes that have pictures, and each picture's among them."""
+    if dataset.targets is None or not dataset.schema.class_names:
+        return (), None
+    present, labels = np.unique(dataset.targets, return_inverse=True)
+    return tuple(dataset.schema.class_names[i] for i in present), labels
 
 
 def checked_shape(dataset: Dataset, recipe: GeneratorRecipe) -> tuple[int, ...]:
@@ -161,7 +211,7 @@ def _clusters(pixels: np.ndarray) -> np.ndarray:
 
 
 def _first_guess(
-    key: Key, classes: int, pixels: np.ndarray, recipe: GeneratorRecipe
+    key: Key, classes: int, pixels: np.ndarray, recipe: GeneratorRecipe, units: Physics
 ) -> Autoencoder:
     count = pixels.shape[1]
     sizes = recipe.latent, *recipe.hidden, count
@@ -180,24 +230,24 @@ def _first_guess(
     black, span = jnp.float32(1.3), jnp.float32(1.5)
     typical = jnp.asarray(pixels.mean(axis=0), jnp.float32)
     rest = black * jnp.minimum(10 * typical, 1) + span * typical
-    offsets = onsite_slope(Physics(), rest) / FIELD
+    offsets = onsite_slope(units, rest) / FIELD
     layers[-1] = layers[-1][0] * jnp.asarray(pixels.std(axis=0), jnp.float32), offsets
     return Autoencoder(encoder, layers, black, jnp.log(span))
 
 
-def _built(
-    key: Key, model: Autoencoder, shape: tuple[int, ...], names: tuple[str, ...]
-) -> Generator:
-    """The decoder as hardware. A field is minus a force."""
-    classes = len(names)
-    stages = [Stage(Params.zeros(classes, len(model.layers[0][0]) - classes), clock=_LATENT_CLOCK)]
-    for weights, offsets in model.brushed(shape):
-        if len(stages) == 1:  # it was trained on codes of deviation 1
-            free = simulate(key, Params.zeros(1, 100), jnp.zeros((1000, 1)), clock=_LATENT_CLOCK)
-            weights = weights.at[classes:].divide(free.final.std())
-        uncoupled_units = jnp.zeros((len(offsets),) * 2, offsets.dtype)
-        stages.append(
-            Stage(Params(-FIELD * weights, uncoupled_units, -FIELD * offsets), clock=_CLOCK)
-        )
+def _built(blank: Generator, scale: Scale, code_size: Array, model: Autoencoder) -> Generator:
+    """The decoder as hardware, in the device's own units. A field is minus a force.
+
+    It was trained on codes of deviation 1, where the first stage's have `code_size`.
+    """
+    classes, (first, *later) = len(blank.class_names), blank.stages
+    stages, input_size = [first], code_size * scale.length
+    for stage, (weights, offsets) in zip(later, model.brushed(blank.image_shape), strict=True):
+        weights = weights.at[classes:].divide(input_size)
+        uncoupled = jnp.zeros((len(offsets),) * 2, offsets.dtype)
+        params = scale.params(Params(-FIELD * weights, uncoupled, -FIELD * offsets))
+        stages.append(stage._replace(params=params))
+        input_size = jnp.asarray(scale.length)
     std = 255 * math.exp(-model.log_span)
-    return Generator(tuple(stages), Preprocessing(-float(model.black) * std, std), shape, names)
+    readout = Preprocessing(-float(model.black) * std, std / scale.length)
+    return replace(blank, stages=tuple(stages), readout=readout)

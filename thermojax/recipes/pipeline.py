@@ -1,91 +1,92 @@
-"""A recipe from start to finish."""
+"""A recipe from start to finish, for every kind of computer."""
 
-from dataclasses import replace
+from typing import Any, overload
 
-import jax
 from jaxtyping import PyTree
 
-from thermojax.computer import Computer, check_computer
+from thermojax.computers.computer import Computer
+from thermojax.computers.generator import Generator
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import PathLike
-from thermojax.physics.model import Physics
+from thermojax.physics.model import Clock, Physics
+from thermojax.plumbing.progress import shown
 from thermojax.plumbing.shapes import Key
-from thermojax.recipes.action_student import train_student
-from thermojax.recipes.blank import as_chosen, is_blank, prepare, untrained
+from thermojax.recipes.blank import usual_blank
 from thermojax.recipes.defaults import default_recipe
-from thermojax.recipes.listening.course import train_listener
-from thermojax.recipes.pathwise import train_pathwise
+from thermojax.recipes.driver import Driver
+from thermojax.recipes.generative import TrainedGenerator
+from thermojax.recipes.kinds import kind_of
 from thermojax.recipes.phases import Trained
-from thermojax.recipes.settings import (
-    ActionRecipe,
-    GeneratorRecipe,
-    KernelRecipe,
-    Recipe,
-    SignalRecipe,
-)
-from thermojax.recipes.teachers import fit_kernel, train_teacher
-from thermojax.training import KernelTeacher, Teacher
+from thermojax.recipes.settings import AnyRecipe, GeneratorRecipe, Recipe, SignalRecipe
 
 
+@overload
+def train(
+    key: Key, dataset: Dataset, recipe: GeneratorRecipe, **options: PyTree
+) -> TrainedGenerator: ...
+@overload
+def train(
+    key: Key, dataset: Dataset, recipe: Recipe | SignalRecipe | None = None, **options: PyTree
+) -> Trained: ...
 def train(
     key: Key,
     dataset: Dataset,
-    recipe: Recipe | SignalRecipe | GeneratorRecipe | None = None,
+    recipe: AnyRecipe | None = None,
     *,
-    start: Computer | None = None,
+    start: Computer | Generator | None = None,
+    physics: Physics | None = None,
+    clock: Clock | None = None,
     checkpoints: PathLike | None = None,
     progress: bool = False,
     **options: PyTree,
-) -> Trained:
-    """Train a computer on all of `dataset`. One key gives one result.
+) -> Trained | TrainedGenerator:
+    """Train a computer of any kind on all of `dataset`. One key gives one result.
 
     Args:
         key: The source of all randomness.
-        dataset: Classes or regression targets.
-        recipe: By default, pathwise settings that suit the data and the computer. Their
-            `choose` gives the computer another start or wiring.
-        start: A computer to go on from, or an `untrained` one of another size, physics or clock.
+        dataset: Rows, pictures or signals, with classes or regression targets. A generator's
+            pictures need no labels.
+        recipe: By default, settings that suit the data and the computer.
+        start: A computer to go on from, or an `untrained` one of another size, graph or model.
+        physics: Without a `start`, that of a new computer. By default the paper's.
+        clock: Likewise its clock. By default the usual one, in the physics' own time scale.
         checkpoints: A folder to keep each phase's state in, and to resume from.
         progress: Whether to show progress bars.
-        options: For the computer's `fit`: `mask`, `monitor`, `mesh`, `average`, `report_every`.
+        options: `mask`, `monitor`, `mesh`, `average`, `report_every`, `balance` and `transform`,
+            as `fit` takes them. The mask and the monitor are of the computer's own parameters.
+
+    Returns:
+        `Trained`, or for a `GeneratorRecipe` a `TrainedGenerator`.
+
+    Raises:
+        ValueError: Naming any choice that this kind of recipe cannot keep.
+        DivergenceError: If training blows up. Its `computer` is the last good one.
     """
     check_dataset(dataset)
-    if isinstance(recipe, GeneratorRecipe):
-        raise ValueError("this recipe is a generator's: give it to train_generator")
-    if dataset.schema.signal or isinstance(recipe, SignalRecipe):
-        recipe = _for_signals(dataset, recipe or default_recipe(dataset, start=start), start)
-        if unfit := set(options) - {"mesh"}:
-            raise ValueError(f"the option {min(unfit)} does not apply to signals")
-        return train_listener(key, dataset, recipe, checkpoints, progress, **options)
-    computer = start or untrained(dataset)
-    check_computer(computer)
-    recipe = recipe or default_recipe(dataset, start=computer)
-    computer = as_chosen(computer, recipe)
-    examples = prepare(computer, dataset)
-    shared: PyTree = {"checkpoints": checkpoints, "progress": progress}
-    teaching, learning = jax.random.split(key)
-    teacher: Teacher | KernelTeacher | None = None
-    if isinstance(recipe.teacher, KernelRecipe):
-        teacher = fit_kernel(computer, examples, recipe.teacher)
-    elif recipe.teacher:
-        mesh = options.get("mesh")
-        teacher = train_teacher(teaching, computer, examples, recipe.teacher, mesh=mesh, **shared)
-    options |= shared
-    if isinstance(recipe, ActionRecipe):
-        assert isinstance(teacher, Teacher)
-        return train_student(learning, computer, teacher, examples, recipe, **options)
-    return train_pathwise(learning, computer, teacher, examples, recipe, **options)
+    driver = Driver.of(dataset, checkpoints, progress, options)
+    if recipe is None and start is None:
+        start, physics, clock = usual_blank(dataset, None, physics or Physics(), clock), None, None
+    given: Any = start
+    recipe = recipe or default_recipe(dataset, start=given)
+    computer = planned(dataset, recipe, start, physics, clock)
+    with shown(progress):
+        return kind_of(recipe).trained(key, driver, dataset, recipe, computer)
 
 
-def _for_signals(dataset: Dataset, recipe: object, start: Computer | None) -> SignalRecipe:
-    """An `untrained` start gives the number of slow units."""
-    if not (dataset.schema.signal and isinstance(recipe, SignalRecipe)):
-        raise ValueError(
-            "signals take a SignalRecipe, and no other data do. Arrays are read as signals, or "
-            "not, with signal=True or False"
-        )
+def planned(
+    dataset: Dataset,
+    recipe: AnyRecipe,
+    start: Computer | Generator | None = None,
+    physics: Physics | None = None,
+    clock: Clock | None = None,
+) -> Any:
+    """The computer as `train` will begin with it. Nothing is trained, so errors come at once."""
+    kind = kind_of(recipe)
     if start is None:
-        return recipe
-    if not (start.listening and is_blank(start) and start.physics == Physics()):
-        raise ValueError("a computer that listens is trained from nothing, with the paper's units")
-    return replace(recipe, hidden=len(start.params.biases) - start.outputs)
+        start = kind.blank(dataset, recipe, physics or Physics(), clock)
+    elif physics is not None or clock is not None:
+        raise ValueError(
+            "a start has its own physics and clock: change them with dataclasses.replace, and "
+            "leave physics= and clock= out"
+        )
+    return kind.planned(dataset, recipe, start)

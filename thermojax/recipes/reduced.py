@@ -1,38 +1,48 @@
 """Training in a device's own units, so that the units it is described in do not matter."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import PyTree
 
-from thermojax.computer import Computer
-from thermojax.data.preprocessing import Preprocessing
+from thermojax.compat.phases import began_in_format_1
+from thermojax.computers.computer import Computer, with_start
 from thermojax.files import PathLike
 from thermojax.hardware.device import Imperfections
-from thermojax.physics.engine.faults import DivergenceError
-from thermojax.physics.model.potential import Params, check_range
+from thermojax.physics.model.potential import check_range
 from thermojax.physics.model.rescaling import Scale, natural_scale
+from thermojax.plumbing.trees import working_dtype
 from thermojax.recipes.blank import Examples
-from thermojax.recipes.resuming import began_in_format_1
 
 
 class Reduction:
-    """The way from a computer's units to those in which its kT, μ and thermal length are 1."""
+    """The way from a computer's units to those in which its kT, μ and thermal length are 1.
 
-    def __init__(self, computer: Computer, checkpoints: PathLike | None = None) -> None:
-        check_range(computer.physics, computer.params.biases.dtype)
-        natural = natural_scale(computer.physics, len(computer.params.biases))
+    Args:
+        computer: In its own units.
+        checkpoints: Those of the run.
+        time: The unit of time, if it is not to be the one in which μ is 1.
+
+    Attributes:
+        computer: In the reduced units.
+    """
+
+    def __init__(
+        self, computer: Computer, checkpoints: PathLike | None = None, time: float | None = None
+    ) -> None:
+        check_range(computer.physics, working_dtype(computer.params))
+        natural = natural_scale(computer.physics, computer.units)
+        natural = natural._replace(time=time or natural.time)
         self._up = Scale() if began_in_format_1(checkpoints) else natural
+        self._original = computer
         down, readout = self._up.inverse(), computer.readout
-        self.computer = replace(
+        self.computer = with_start(
             computer,
-            params=self.reduce(computer.params),
+            computer.start.scaled(down.length),
+            params=down.params(computer.params),
             physics=down.physics(computer.physics),
             clock=down.clock(computer.clock),
-            readout=readout
-            and Preprocessing(readout.mean, np.multiply(readout.std, self._up.length)),
+            readout=readout and replace(readout, std=np.multiply(readout.std, self._up.length)),
         )
 
     def examples(self, examples: Examples) -> Examples:
@@ -40,7 +50,9 @@ class Reduction:
             return examples
         return examples._replace(targets=examples.targets / np.float32(self._up.length))
 
-    def imperfections(self, flaws: Imperfections) -> Imperfections:
+    def imperfections(self, flaws: Imperfections | None) -> Imperfections | None:
+        if flaws is None:
+            return None
         length, force = self._up.length, self._up.energy / self._up.length
         limits = flaws.coupling_range
         return replace(
@@ -50,19 +62,20 @@ class Reduction:
             coupling_range=limits and (limits[0] / force, limits[1] / force * length),
         )
 
-    def reduce(self, params: Params) -> Params:
+    def reduce(self, params: PyTree) -> PyTree:
         return self._up.inverse().params(params)
 
-    def restore(self, params: Params) -> Params:
-        return self._up.params(params)
+    def with_params(self, params: PyTree) -> Computer:
+        """The original computer, with parameters that are given in the reduced units."""
+        return replace(self._original, params=self._up.params(params))
 
-    @contextmanager
-    def fitting(self, options: dict[str, PyTree]) -> Iterator[dict[str, PyTree]]:
-        """Options for `fit`, whose monitor and errors then see the computer's own units."""
-        if monitor := options.get("monitor"):
-            options = options | {"monitor": lambda params: monitor(self.restore(params))}
-        try:
-            yield options
-        except DivergenceError as error:
-            error.params = error.params and self.restore(error.params)
-            raise
+    def restore(self, reduced: Computer) -> Computer:
+        """A computer whose start, clock, mobilities and masses were trained too."""
+        moving = self._up.physics(reduced.physics)
+        return with_start(
+            self._original,
+            reduced.start.scaled(self._up.length),
+            params=self._up.params(reduced.params),
+            physics=replace(self._original.physics, mobility=moving.mobility, mass=moving.mass),
+            clock=self._up.clock(reduced.clock),
+        )

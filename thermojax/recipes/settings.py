@@ -6,6 +6,12 @@ from typing import Any, TypeVar
 from thermojax.hardware.device import Imperfections
 from thermojax.training.teachers.augment import Augment, InputNoise
 
+USUAL_HIDDEN = 64  # as in the paper
+
+
+class Default(float):
+    """A number that nobody chose. So it may give way to what suits the computer better."""
+
 
 @dataclass(frozen=True)
 class TeacherRecipe:
@@ -79,15 +85,16 @@ class Stream:
 
     Attributes:
         period: The time for each answer. By default, the duration of the computer's clock.
-        fade_end: The fraction of the period over which one input fades into the next.
+        fade_end: The fraction of the period over which one input fades into the next. If you
+            give none, a computer that has a fade keeps it.
         output_rest: Where biases first hold a classifier's outputs, in thermal lengths. A constant
             bias costs no work, and far from zero a unit is stiffer, and so quieter and quicker.
         shape_fade: Whether training then bends that fade, and keeps the new one if it is better.
     """
 
     period: float | None = None
-    fade_end: float = 0.4
-    output_rest: float = 4.0
+    fade_end: float = Default(0.4)
+    output_rest: float = Default(4.0)
     shape_fade: bool = False
 
 
@@ -233,7 +240,7 @@ class GeneratorRecipe:
     epochs: float = 30
     batch_size: int = 128
     learning_rate: float = 2e-3
-    heat_budget: float = 100_000.0
+    heat_budget: float | None = 100_000.0
     code_weight: float = 1.5
     likeness_weight: float = 30.0
     spread_weight: float = 30.0
@@ -242,7 +249,7 @@ class GeneratorRecipe:
 
 @dataclass(frozen=True)
 class SignalRecipe:
-    """How to train a computer that listens. Its units have J2 = J4 = kT = 1.
+    """How to train a computer that listens.
 
     Attributes:
         frame: The samples that training takes as one. No slow unit is quicker than that.
@@ -250,7 +257,8 @@ class SignalRecipe:
         hidden: The slow units, besides the outputs.
         resonators: For each channel. They hear what changes within a frame.
         quality: Their Q before training: the frequency over the bandwidth.
-        heat_budget: The mean work of a recording, in kT, which sets how hard they are driven.
+        heat_budget: The mean work of a recording to stay under, in kT. Resonators are driven as
+            hard as it allows.
         epochs: Passes over the data.
         batch_size: Examples per update.
         learning_rate: The peak of a cosine.
@@ -265,7 +273,7 @@ class SignalRecipe:
 
     frame: int = 1
     tail: int = 4
-    hidden: int = 64
+    hidden: int = USUAL_HIDDEN
     resonators: int = 0
     quality: float = 8.0
     heat_budget: float | None = 3e8
@@ -293,6 +301,7 @@ class SignalRecipe:
 
 
 Recipe = ActionRecipe | PathwiseRecipe
+AnyRecipe = Recipe | SignalRecipe | GeneratorRecipe
 Kind = TypeVar("Kind", bound=PathwiseRecipe)
 
 

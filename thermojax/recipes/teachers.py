@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
 from thermojax.plumbing.shapes import Key

@@ -6,7 +6,7 @@ them, until no unit or input has more than its share.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -21,10 +21,10 @@ from jaxtyping import Bool, PyTree
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.potential import Params
 from thermojax.plumbing.shapes import Key
+from thermojax.recipes.driver import Budget, Driver, Phase
 from thermojax.recipes.phases import cosine, steps_for
 from thermojax.recipes.settings import Wiring
-from thermojax.training import fit
-from thermojax.training.fitting.budget import Budgeted
+from thermojax.training import Transform
 from thermojax.training.objectives.layered import Layered, Link
 
 Layers = list[tuple[Array, Array]]  # weights and offsets, in units of each layer's gain
@@ -52,13 +52,15 @@ class _Dense(Layered):
 
 def learn_wiring(
     key: Key,
+    driver: Driver,
     layered: Layered,
     data: tuple[np.ndarray, np.ndarray],
     wiring: Wiring,
     budget: float | None,
-    options: Callable[[str], PyTree],
+    batch_size: int,
+    transform: Transform | None,
 ) -> Params:
-    """Sparse parameters in reduced units. `options` gives each phase's, for `fit`."""
+    """Sparse parameters in reduced units."""
     inputs, sizes = data[0], (data[0].shape[1], *layered.sizes)
     mean, spread = inputs.mean(axis=0), inputs.std(axis=0)
     dense: PyTree = _Dense(**vars(replace(layered, sweeps=1)), mean=jnp.asarray(mean))
@@ -66,30 +68,31 @@ def learn_wiring(
         (0.3 * jax.random.normal(each, (a, b), inputs.dtype) / a**0.5, jnp.zeros(b, inputs.dtype))
         for each, (a, b) in zip(jax.random.split(key, len(sizes) - 1), pairwise(sizes), strict=True)
     ]
-    steps = steps_for(wiring.epochs / 2, len(inputs), options("")["batch_size"])
+    steps = steps_for(wiring.epochs / 2, len(inputs), batch_size)
     steady = optax.adamw(_RATE / 2, weight_decay=0.05)
     short = math.ceil(steps / (len(_SURPLUS) - 1))
     if wiring.layer_epochs:  # they will do the last round's work, and faster
         steps = short = math.ceil(2 * steps / len(_SURPLUS))
-    if budget is not None:
-        dense = Budgeted(dense, budget, steps)
+    multiplier = None
     for number, surplus in enumerate(_SURPLUS):
         importance = [np.abs(layers[0][0]) * spread[:, None], *(np.abs(w) for w, _ in layers[1:])]
         masks = _strongest(importance, wiring, surplus)
         last = surplus == 1
-        layers, history = fit(
-            jax.random.fold_in(key, number),
-            [(w * mask, b) for (w, b), mask in zip(layers, masks, strict=True)],
+        phase = Phase(
+            f"wiring{number}",
             dense,
             optax.adamw(cosine(_RATE, steps), weight_decay=0.01) if last else steady,
             data,
-            steps=steps if last else short,
+            steps if last else short,
+            batch_size,
+            transform=transform,
             mask=[(mask, True) for mask in masks],
+            budget=Budget(budget, multiplier=multiplier),
             report_every=short,
-            **options(f"wiring{number}"),
         )
-        if "multiplier" in history[-1]:
-            dense = replace(dense, multiplier=history[-1]["multiplier"])
+        kept = [(w * mask, b) for (w, b), mask in zip(layers, masks, strict=True)]
+        layers, history = driver.run(jax.random.fold_in(key, number), phase, kept)
+        multiplier = history[-1].get("multiplier")
     return _as_params(layers, masks, mean)
 
 

@@ -17,9 +17,11 @@ class DivergenceError(FloatingPointError):
 
     Attributes:
         params: After training, the last good parameters.
+        computer: After a recipe, the whole computer that has them.
     """
 
     params: PyTree = None
+    computer: PyTree = None
 
 
 class Failure(IntEnum):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int, PyTree
 
-from thermojax.physics.engine import books, faults, noise, saving, stability
+from thermojax.physics.engine import accounting, faults, noise, saving, stability
 from thermojax.physics.engine.control import Control
 from thermojax.physics.engine.faults import Doubt, Failure
 from thermojax.physics.engine.integrators.exact import blurs_baths
@@ -124,8 +124,10 @@ def _work_and_heat(
     stepper: Stepper, start: Motion, end: Carry, v: States | None
 ) -> tuple[Array, Array, Array]:
     """And the first energy. The heat follows from the first law, since Eq. 12 telescopes."""
-    before = books.total_energy(stepper.course.at(0.0), start.x, start.v)
-    after = books.total_energy(stepper.frames(end).after(stepper.plan.clock.steps), end.sums.x, v)
+    before = accounting.total_energy(stepper.course.at(0.0), start.x, start.v)
+    after = accounting.total_energy(
+        stepper.frames(end).after(stepper.plan.clock.steps), end.sums.x, v
+    )
     if end.stop is not None and end.stop.energy is not None:
         after = jnp.where(jnp.isfinite(end.stop.time), end.stop.energy, after)
     shares = end.sums.work

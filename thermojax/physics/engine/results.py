@@ -2,12 +2,12 @@
 
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
+from thermojax.compat.failures import cause_in
 from thermojax.physics.engine.faults import Failure, blanked
 from thermojax.plumbing.extended import Extended
 from thermojax.plumbing.trees import is_float
@@ -51,7 +51,9 @@ class _Trajectories(Status):
         if not (isinstance(self.heat, Array | np.ndarray | np.generic) and is_float(self.heat)):
             return self.heat  # such as an axis for `vmap`
         heat = self._one_heat_each()
-        return _cause_in(heat).astype(heat.dtype) if name == "failure" else jnp.zeros_like(heat)
+        if name != "failure":
+            return jnp.zeros_like(heat)
+        return cause_in(heat, int(Failure.UNKNOWN)).astype(heat.dtype)
 
     def _one_heat_each(self) -> Array:
         return jnp.asarray(self.heat)
@@ -65,13 +67,6 @@ class _Trajectories(Status):
     def _doubted(self, doubts: Int[Array, "..."]) -> Self:
         """With these `Doubt`s as well."""
         return self._replace(doubts=(self.doubts | doubts).astype(self.heat.dtype))
-
-
-def _cause_in(heat: Array) -> Int[Array, "..."]:
-    """Pickles from before `failure` was a field hold it in bits 16 to 21 of a NaN."""
-    bits = jax.lax.bitcast_convert_type(heat.astype(jnp.float32), jnp.int32)
-    cause, unknown = (bits >> 16) & 0x3F, int(Failure.UNKNOWN)
-    return jnp.where(jnp.isnan(heat), jnp.where((cause > 0) & (cause < unknown), cause, unknown), 0)
 
 
 class _Run(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
 
-from thermojax.physics.engine import books, saving, stability
+from thermojax.physics.engine import accounting, saving, stability
 from thermojax.physics.engine.control import Control, Setting
 from thermojax.physics.engine.frames import Frames
 from thermojax.physics.engine.integrators.base import guarded
@@ -82,7 +82,7 @@ class Stepper:
             if frames.driven:
                 last = frames.after(steps)
                 closing = self._switch(carry, now, last)
-                energy = books.total_energy(last, carry.sums.x, closing[1])
+                energy = accounting.total_energy(last, carry.sums.x, closing[1])
                 stop = stop._replace(energy=jnp.where(arrived, energy, stop.energy))
                 work, v = where_rows(arrived, closing, (work, v), self.course.axis)
         return carry._replace(sums=carry.sums.plus(work=work), v=v, stop=stop)
@@ -123,13 +123,13 @@ class Stepper:
             v = self._unless_stopped(carry, scheme.velocity(now, x + move, state, dt), carry.v)
         sums = carry.sums.plus(x=move, work=now.driving_work(x, move))
         if self.plan.books:
-            heat = books.bath_heat(now, x, move, carry.v, v)
-            sums = sums.plus(heat=heat, entropy=books.bath_entropy(now, heat))
+            heat = accounting.bath_heat(now, x, move, carry.v, v)
+            sums = sums.plus(heat=heat, entropy=accounting.bath_entropy(now, heat))
         return carry._replace(sums=sums, v=v, state=state)
 
     def _switch(self, carry: Carry, now: Landscape, later: Landscape) -> tuple[States, PyTree]:
         x = carry.sums.x
-        switched = books.switch(now, later, x, carry.v)
+        switched = accounting.switch(now, later, x, carry.v)
         return self._unless_stopped(carry, switched, (jnp.zeros_like(x), carry.v))
 
     def _checked(self, carry: Carry, now: Landscape, k: Array) -> Carry:

@@ -15,16 +15,12 @@ from thermojax.plumbing.trees import working_dtype
 
 def checked_model(params: PyTree, inputs: PyTree, physics: Physics) -> tuple[PyTree, Physics]:
     """The parameters and the physics, checked, and ready to be passed to a compiled program."""
-    if not isinstance(physics, Physics):
-        raise TypeError(f"physics must be a thermojax.Physics, not a {type(physics).__name__}")
-    if physics.energy is None:
-        potential.check_shapes(params, physics, inputs)
-    elif curves_in(params):
-        raise TypeError(potential.NEEDS_DRIVE)
-    elif not np.ndim(inputs):
-        raise ValueError("inputs must be a row or a batch of rows. For none, use shape (batch, 0)")
-    else:
-        potential.check_constant_shapes(physics, potential.unit_count(params, physics))
+    check_parts(params, physics, inputs)
+    if physics.energy is not None:
+        if not np.ndim(inputs):
+            raise ValueError(
+                "inputs must be a row or a batch of rows. For none, use shape (batch, 0)"
+            )
         params = frozen(params)
     dtype = working_dtype(params, inputs)
     potential.check_range(physics, dtype)
@@ -32,6 +28,18 @@ def checked_model(params: PyTree, inputs: PyTree, physics: Physics) -> tuple[PyT
         revision = _checked_functions(params, np.shape(inputs)[-1], physics, dtype)
         physics = potential.unchecked(physics, _revision=revision)
     return params, physics
+
+
+def check_parts(params: PyTree, physics: Physics, inputs: PyTree = None) -> None:
+    """Raise an error for shapes that do not fit, as far as that shows without running the model."""
+    if not isinstance(physics, Physics):
+        raise TypeError(f"physics must be a thermojax.Physics, not a {type(physics).__name__}")
+    if physics.energy is None:
+        potential.check_shapes(params, physics, inputs)
+    elif curves_in(params):
+        raise TypeError(potential.NEEDS_DRIVE)
+    else:
+        potential.check_constant_shapes(physics, potential.unit_count(params, physics))
 
 
 def _checked_functions(params: PyTree, width: int, physics: Physics, dtype: DTypeLike) -> str:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PyTree, Shaped
 
 from thermojax.physics.model import bonds
@@ -28,12 +29,12 @@ def matmul(a: Array, b: Array | np.ndarray) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def values(couplings: Shaped[Array | np.ndarray, "..."] | Bonds) -> Array:
+def values(couplings: ArrayLike | Bonds) -> Array:
     """The numbers in either kind: the matrix, or the strengths."""
     return couplings.strengths if isinstance(couplings, Bonds) else jnp.asarray(couplings)
 
 
-def with_values(couplings: Couplings, new: Array) -> Array | Bonds:
+def with_values(couplings: ArrayLike | Bonds, new: Array) -> Array | Bonds:
     return couplings.with_strengths(new) if isinstance(couplings, Bonds) else new
 
 
@@ -98,6 +99,24 @@ def fan_in(couplings: Couplings) -> float:
     return len(couplings)
 
 
+def as_matrix(couplings: Couplings, shape: tuple[int, int], mutual: bool) -> np.ndarray:
+    """Either kind as a matrix. `mutual` couplings go into its upper triangle."""
+    if not isinstance(couplings, Bonds):
+        return np.triu(couplings, 1) if mutual else np.asarray(couplings)
+    matrix = np.zeros(shape, couplings.strengths.dtype)
+    matrix[_ends(couplings, mutual)] = couplings.strengths
+    return matrix
+
+
+def from_matrix(matrix: Array, like: Couplings, mutual: bool) -> Array | Bonds:
+    """The way back from `as_matrix`."""
+    return like.with_strengths(matrix[_ends(like, mutual)]) if isinstance(like, Bonds) else matrix
+
+
+def _ends(couplings: Bonds, mutual: bool) -> tuple[np.ndarray, ...]:
+    return tuple((np.sort(couplings.pairs) if mutual else couplings.pairs).T)
+
+
 def with_inputs_to_last(couplings: Couplings, inputs: int, gains: Array, units: int) -> Couplings:
     """Input couplings with one more input for each of the last units, wired to that unit alone."""
     new = np.arange(len(gains))
@@ -119,9 +138,8 @@ def as_mask(allowed: PyTree, like: Couplings, units: int, mutual: bool) -> PyTre
         if not np.array_equal(allowed.pairs, like.pairs):
             raise ValueError("the mask's Bonds must have the same pairs as the parameters'")
         return allowed.strengths
-    ends = np.sort(like.pairs) if mutual else like.pairs
     fits = np.shape(allowed) == (units if mutual else count_inputs(like), units)
-    return np.asarray(allowed)[tuple(ends.T)] if fits else allowed
+    return np.asarray(allowed)[_ends(like, mutual)] if fits else allowed
 
 
 def to_arrays(couplings: PyTree, name: str = "") -> dict[str, np.ndarray]:

@@ -13,7 +13,15 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import Params, Physics, constants, onsite_energy, unchecked
+from thermojax.physics.model.potential import (
+    Params,
+    Physics,
+    constants,
+    is_network,
+    onsite_energy,
+    require_network,
+    unchecked,
+)
 
 # The powers of length, energy and time in each constant.
 _DIMENSIONS = {
@@ -54,6 +62,8 @@ class Scale(NamedTuple):
         return Scale(*(1 / factor for factor in self))
 
     def params(self, params: Params) -> Params:
+        if self == Scale():
+            return params
         force = self.energy / self.length
         factors = force, force / self.length, force
         return Params(
@@ -82,7 +92,10 @@ def natural_scale(physics: Physics, units: int) -> Scale:
 
     The energy is the mean kT. The length ℓ is where a typical unit's |J2|·ℓ² + J4·ℓ⁴, or the size
     of its own potential, reaches 2 kT. The time is ℓ²/(μ kT), in which it diffuses that far.
+    A user's energy or force has parameters of unknown dimensions, so keeps the units that it has.
     """
+    if not is_network(physics):
+        return Scale()
     j2, j4, mobility = (
         float(np.mean(np.abs(c))) for c in (physics.j2, physics.j4, physics.mobility)
     )
@@ -113,6 +126,7 @@ def speed_up(
     params: Params, physics: Physics, clock: Clock, factor: float
 ) -> tuple[Params, Physics, Clock]:
     """See `thermojax.Computer.sped_up`."""
+    require_network(physics, "sped_up")
     if not 1 <= factor < math.inf:
         raise ValueError(f"the factor must be 1 or more, as noise can only be added, not {factor}")
     scale = Scale(energy=factor, time=1 / factor)

@@ -17,7 +17,7 @@ from thermojax.physics.engine.integrators import Integrator
 from thermojax.physics.engine.loop import begin, integrate
 from thermojax.physics.engine.noise import trajectory_seeds
 from thermojax.physics.engine.plan import Plan, Save
-from thermojax.physics.engine.results import Books, Result, Run, as_run
+from thermojax.physics.engine.results import Books, Run, as_run
 from thermojax.physics.engine.start import Start
 from thermojax.physics.model import Clock, Landscape, Physics
 from thermojax.physics.model.checking import by_name, checked_model
@@ -26,7 +26,7 @@ from thermojax.physics.model.potential import NEEDS_DRIVE, is_network, unit_coun
 from thermojax.physics.running import diagnosis
 from thermojax.physics.running.options import RunOptions, Until
 from thermojax.plumbing import parallel
-from thermojax.plumbing.shapes import Batch, Key, Number, Seeds
+from thermojax.plumbing.shapes import Batch, Key, Seeds
 from thermojax.plumbing.trees import is_concrete, working_dtype
 
 
@@ -181,14 +181,6 @@ def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
         "would miss. Reweight saved paths with `action(..., stopped_at=...)`, or use finite "
         "differences"
     )
-
-
-def with_readout_noise(key: Key, run: Result, deviation: Number | None) -> Result:
-    """The run as read by an instrument that adds Gaussian noise to the final state, if any."""
-    if deviation is None:
-        return run
-    error = jax.random.normal(key, run.final.shape, run.final.dtype)
-    return run._replace(final=run.final + deviation * error)  # type: ignore[return-value]
 
 
 @jax.jit

@@ -72,6 +72,11 @@ def checked_fade(points: ArrayLike) -> Fade:
     return tuple((time, share) for time, share in fade.tolist())
 
 
+def fade_end(fade: Fade) -> float:
+    """The fraction of the period by which the new input is all there."""
+    return next(time for time, share in fade if share >= 1)
+
+
 class _Options(RunOptions, total=False):
     fade: ArrayLike | Curve
     physics: Physics

@@ -1,9 +1,10 @@
-"""Resonators, made of the paper's quartic units. Time is in samples.
+"""Resonators, made of quartic units. Time is in samples.
 
-A bias holds each at x₀, where its stiffness is k = 2 + 12x₀², and its mass tunes it. Ringing with
+A bias holds each at x₀, where its stiffness is k = U″(x₀), and its mass tunes it. Ringing with
 the variance σ² pulls its mean down by σ²/x₀, so the potential itself is the rectifier.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from thermojax.data import signals
 from thermojax.physics.model import Clock, Params, Physics
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.running.listen import listen
+from thermojax.recipes.listening.units import holding_bias, stiffness
 
 STEPS = 8  # a sample. Loud treble needs them
 RING_DOWN = 4  # frames after a recording, by which the bass has died away
@@ -53,18 +55,28 @@ class Ear(NamedTuple):
         omega, gain = np.tile(omega, sample.shape[2]), 1 / np.where(loudness > 0, loudness, 1)
         return cls(*jnp.log(jnp.asarray([omega**-2, 1 / (quality * omega), gain], jnp.float32)))
 
-    def built(self, height: PyTree, channels: int) -> tuple[PyTree, Physics]:
+    @classmethod
+    def of(
+        cls, mass: PyTree, friction: PyTree, wires: PyTree, height: float, units: Physics
+    ) -> "Ear":
+        """The way back from `built`, given each resonator's one input coupling."""
+        parts = np.array([mass, friction, wires / (_RINGING * height)], np.float32)
+        return cls(*jnp.log(parts / stiffness(units, height)))
+
+    def built(self, height: PyTree, channels: int, units: Physics) -> tuple[PyTree, Physics]:
         """Uncoupled, and held at x₀ = `height`."""
-        count, k = len(self.mass), stiffness(height)
+        count, k = len(self.mass), stiffness(units, height)
         wires = np.repeat(np.eye(channels, dtype=np.float32), count // channels, axis=1)
         fed = wires * (k * _RINGING * height * jnp.exp(self.gain))[None]
-        biases = jnp.full(count, -2 * height - 4 * height**3, jnp.float32)
-        physics = Physics(mass=k * jnp.exp(self.mass), mobility=jnp.exp(-self.friction) / k)
+        biases = holding_bias(units, jnp.full(count, height, jnp.float32))
+        physics = replace(units, mass=k * jnp.exp(self.mass), mobility=jnp.exp(-self.friction) / k)
         return Params(fed, Bonds(np.zeros((0, 2), int), jnp.zeros(0)), biases), physics
 
-    def hear(self, height: PyTree, inputs: PyTree, frame: int) -> tuple[Array, Array]:
+    def hear(
+        self, height: PyTree, inputs: PyTree, frame: int, units: Physics = Physics()
+    ) -> tuple[Array, Array]:
         """Each frame's shift of the means, in x₀, with no noise; and each recording's work."""
-        params, physics = self.built(height, inputs.shape[2])
+        params, physics = self.built(height, inputs.shape[2], units)
         run = listen(
             jax.random.key(0),
             params,
@@ -72,13 +84,9 @@ class Ear(NamedTuple):
             x0=height,
             period=frame,
             tail=RING_DOWN * frame,
-            physics=Physics(kT=0.0, mobility=physics.mobility, mass=physics.mass),
+            physics=replace(physics, kT=0.0, injected_kT=None),
             clock=Clock(frame, 1 / STEPS),
             save="means",
             noise="two-point",
         )
         return run.path / height - 1, run.work
-
-
-def stiffness(position: PyTree) -> PyTree:
-    return 2 + 12 * position**2

@@ -13,6 +13,7 @@ from thermojax.data import signals
 from thermojax.plumbing.shapes import Key
 from thermojax.plumbing.trees import STATIC
 from thermojax.recipes.listening.ear import RING_DOWN, Ear
+from thermojax.recipes.listening.network import Blueprint
 
 _SPEEDS, _NOISE_DB = (0.9, 1.1), (15, 45)
 
@@ -28,10 +29,12 @@ def varied(rng: np.random.Generator, raw: signals.Recordings) -> np.ndarray:
     return signals.stacked([one(row) for row in signals.unstacked(raw)])
 
 
-def framed(ear: Ear | None, height: PyTree, inputs: PyTree, frame: int, direct: bool) -> PyTree:
+def framed(
+    ear: Ear | None, blueprint: Blueprint, inputs: PyTree, frame: int, direct: bool
+) -> PyTree:
     """The ear's shifts and, if `direct`, the inputs' means; and how many of the last count."""
     (rows, time, channels), after = inputs.shape, 0 if ear is None else RING_DOWN
-    parts = [] if ear is None else [ear.hear(height, inputs, frame)[0]]
+    parts = [] if ear is None else [ear.hear(blueprint.height, inputs, frame, blueprint.physics)[0]]
     if direct:
         whole = jnp.pad(jnp.nan_to_num(inputs), ((0, 0), (-time % frame, after * frame), (0, 0)))
         parts.append(whole.reshape(rows, -1, frame, channels).mean(axis=2))

@@ -4,32 +4,24 @@ Pushed by the force f, a resonator gives way by f/k. So couplings W to the ear a
 couplings among the slow units. The real ones make up for that, and the diagonal softens each unit.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float, PyTree
+from jax import Array
+from jaxtyping import Float, PyTree, Shaped
 
-from thermojax.hardware.device import Imperfections, fabricate
-from thermojax.physics.engine.integrators.base import Integrator, thermal_root
-from thermojax.physics.model import Clock, Landscape, Params, Physics
-from thermojax.physics.model.couplings import matmul
-from thermojax.physics.model.potential import input_count, onsite_slope
-from thermojax.physics.running.drive import drive
-from thermojax.physics.running.protocols import sampled
-from thermojax.physics.running.simulate import simulate
-from thermojax.plumbing.shapes import Key, Move, States
-from thermojax.plumbing.trees import STATIC
-from thermojax.recipes.listening.ear import Ear, stiffness
+from thermojax.physics.model import Params, Physics
+from thermojax.physics.model.couplings import matmul, mirrored, values
+from thermojax.plumbing.shapes import Key
+from thermojax.recipes.listening.ear import Ear
+from thermojax.recipes.listening.units import holding_bias, nearest_firm_place, stiffness
 
-_TYPICAL = 15.0  # the stiffness of a slow unit, which sets the size of everything else
-_FED = 2 * _TYPICAL  # and of a coupling to an input
-_LEAST_STIFFNESS = 0.05  # of any mode at rest, as a share of its units' own
-_WAIT = Clock(50.0, 1.0)
-_PUSH_PRICE, _SOFTNESS_PRICE = 650.0, 30.0
+TYPICAL = 15.0  # the stiffness of a slow unit, which sets the size of everything else
+FED = 2 * TYPICAL  # and of a coupling to an input
+FIRST_SHARPNESS = 1.5
 
 
 class Network(NamedTuple):
@@ -45,7 +37,14 @@ class Network(NamedTuple):
 
     @classmethod
     def drawn(
-        cls, key: Key, resonators: int, channels: int, hidden: int, outputs: int, frames: int
+        cls,
+        key: Key,
+        resonators: int,
+        channels: int,
+        hidden: int,
+        outputs: int,
+        frames: int,
+        physics: Physics = Physics(),
     ) -> "Network":
         """The first hidden units each follow one resonator, and take the cube root of its power."""
         units, (ear, fed, bonds, rests) = hidden + outputs, jax.random.split(key, 4)
@@ -55,7 +54,8 @@ class Network(NamedTuple):
         longest = max(frames / 3, 2)
         times = np.r_[np.full(ones, 0.3), np.geomspace(0.5, longest, hidden - ones)]
         rest = (1.5 * jax.random.normal(rests, (units,))).at[:ones].set(0.8).at[hidden:].set(0)
-        firm = jnp.sqrt(stiffness(rest) / _TYPICAL).clip(max=1)  # so that rest is stable
+        rest += jnp.where(rest < 0, -1, 1) * nearest_firm_place(physics)
+        firm = jnp.sqrt(stiffness(physics, rest) / TYPICAL).clip(max=1)  # so that rest is stable
         network = cls(
             heard,
             jax.random.normal(fed, (channels, units)).at[:, hidden:].set(0)
@@ -64,153 +64,100 @@ class Network(NamedTuple):
             rest,
             jnp.log(np.r_[times, np.full(outputs, 3 * longest)]),
             jnp.zeros(units),
-            jnp.log(1.5),
+            jnp.log(FIRST_SHARPNESS),
         )
         return jax.tree.map(lambda array: array.astype(jnp.float32), network)
 
-    def physics(self, frame: int = 1) -> Physics:
-        """With time in units of which a frame has `frame`."""
-        friction = _TYPICAL * (1 + jnp.exp(self.slowness)) * frame
-        return Physics(mobility=1 / friction, mass=friction * frame / 2 * jnp.exp(self.heaviness))
-
-    def to_ear(self, height: PyTree) -> Float[Array, "resonators units"]:
-        return self.heard * (stiffness(height) * _TYPICAL) ** 0.5
-
-    def felt(self) -> tuple[Float[Array, "units units"], Float[Array, " units"]]:
-        """The couplings, both ways, and the J2 that are left when the ear has given way."""
-        upper = jnp.triu(self.couplings + self.couplings.T, 1) * (_TYPICAL / 2**0.5)
-        return upper + upper.T, 1 - _TYPICAL * jnp.sum(self.heard**2, axis=0) / 2
-
-    def built(self, ear: Ear | None, height: float, frame: int, channels: int) -> PyTree:
-        """The whole computer's params, physics and resting positions."""
-        w, own = self.to_ear(height), self.physics(frame)
-        j = self.felt()[0] + matmul(w.T, w) / stiffness(height)
-        j = jnp.triu(jnp.block([[jnp.zeros((len(w), len(w)), w.dtype), w], [w.T, j]]), 1)
-        fed = _FED * self.fed if len(self.fed) else jnp.zeros((channels, len(self.rest)), w.dtype)
-        rest = jnp.r_[jnp.full(len(w), height, w.dtype), self.rest]
-        if ear is not None:
-            (wires, _, _), ringing = ear.built(height, channels)
-            fed, own = jnp.hstack([wires, fed]), jax.tree.map(_joined, ringing, own)
-        return Params(fed, j, _holding(rest, j + j.T, own)), own, rest
+    def motion(self, frame: int = 1) -> dict[str, Any]:
+        """Each unit's mobility and mass, with time in units of which a frame has `frame`."""
+        friction = TYPICAL * (1 + jnp.exp(self.slowness)) * frame
+        return {"mobility": 1 / friction, "mass": friction * frame / 2 * jnp.exp(self.heaviness)}
 
 
-def _joined(first: PyTree, second: PyTree) -> PyTree:
-    return jnp.r_[first, second] if np.ndim(first) else first
+class Parts(NamedTuple):
+    """The slow units' real parameters, or a mask of them. The `couplings` go both ways."""
 
-
-def _holding(rest: Array, couplings: Array, physics: Physics) -> Array:
-    """The biases that leave no force at `rest`."""
-    return -onsite_slope(physics, rest) - matmul(couplings, rest)
-
-
-class Trapezoid(Integrator):
-    """`SemiImplicit` with inertia, and with the couplings read half a step ahead.
-
-    Its state is the momentum and the last move. No mass or stiffness of a unit makes it unstable.
-    """
-
-    inertial = implicit = True
-
-    def init(self, landscape: Landscape, x: States, v: States, dt: PyTree, eta: States) -> PyTree:
-        return v * landscape.physics.mass, v * dt
-
-    def step(self, landscape: Landscape, x: States, state: PyTree, dt: PyTree, eta: States) -> Move:
-        (momentum, last), physics = state, landscape.physics
-        slope = onsite_slope(physics, x) + landscape.field + landscape.neighbours(x + last / 2)
-        kick = jnp.sqrt(2 * dt / physics.mobility) * thermal_root(physics.noise_kT) * eta
-        push, drag = 2 * momentum + kick - dt * slope, 2 * physics.mass / dt + 1 / physics.mobility
-        move = push / (drag + dt / 2 * jnp.maximum(landscape.curvature(x), 0))
-        move = push / (drag + dt / 2 * jnp.maximum(landscape.curvature(x + move / 2), 0))
-        return move, (2 * physics.mass / dt * move - momentum, move)
-
-    def velocity(self, landscape: Landscape, x: States, state: PyTree, dt: PyTree) -> States:
-        return state[0] / landscape.physics.mass
-
-    def compliance(self, physics: Physics, dt: PyTree) -> Array:
-        """Couplings that outgrow the step only make the loss worse, so need not stop the run."""
-        return 0 * super().compliance(physics, dt)
-
-
-_COARSE: PyTree = {"integrator": Trapezoid(), "noise": "two-point"}
+    to_ear: Shaped[Array | np.ndarray, "resonators units"]
+    fed: Shaped[Array | np.ndarray, "channels units"]
+    couplings: Shaped[Array | np.ndarray, "units units"]
+    biases: Shaped[Array | np.ndarray, " units"]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Heeding:
-    """The objective for batches of frames `(B, T, features)`, when each is read, and the targets.
-
-    Rest must be stable, and each run starts with some of its thermal jiggling. Pushing the
-    resonators out of tune has a price.
+class Blueprint:
+    """All that a `Network` leaves unsaid, and that training does not change.
 
     Attributes:
+        physics: One unit's potential, and the bath.
         height: The resonators' x₀.
-        flaws: A production line, from which each batch gets a chip.
-        outputs: How many units are read.
-        steps: For each frame.
-        hold: Whether silence must change nothing. Half the runs then begin after a long wait, and
-            every answer must last through all the frames after it is due.
+        extra_bias: Beyond what holds each slow unit at its rest.
+        free: The parts that may change, or None for all.
+        fixed: The values of the others.
     """
 
-    height: PyTree
-    flaws: Imperfections | None
-    outputs: int = field(metadata=STATIC)
-    steps: int = field(metadata=STATIC)
-    hold: bool = field(metadata=STATIC)
+    physics: Physics = Physics()
+    height: PyTree = 1.0
+    extra_bias: PyTree = 0.0
+    free: Parts | None = None
+    fixed: Parts | None = None
 
-    def __call__(self, key: Key, network: Network, batch: PyTree) -> tuple[Array, Network]:
-        return jax.value_and_grad(self.loss)(network, key, batch)
+    @property
+    def ear_stiffness(self) -> Array:
+        return stiffness(self.physics, self.height)
 
-    def loss(self, network: Network, key: Key, batch: PyTree) -> Array:
-        (frames, due, targets), (jiggling, making, waiting, running) = (
-            batch,
-            jax.random.split(key, 4),
-        )
-        (j, j2), rest = network.felt(), network.rest
-        physics = replace(network.physics(), j2=j2)
-        fed = jnp.vstack([network.to_ear(self.height) * self.height, _FED * network.fed])
-        params = Params(fed, j, _holding(rest, j, physics))
-        if self.flaws:
-            chip = fabricate(making, self.flaws, params, physics)
-            params, physics = chip.program(params), chip.physics
-        softness, jiggle = _at_rest(jiggling, j, j2, rest, len(frames))
-        protocol = params, sampled(jnp.pad(frames, ((0, 0), (1, 0), (0, 0))), 1.0, 1), physics
-        x0, clock = rest[None] + jiggle, Clock(frames.shape[1], 1 / self.steps)
-        if self.hold:
-            half = len(x0) // 2
-            x0 = x0.at[:half].set(_after_silence(waiting, params, physics, rest, x0[:half]))
-        path = drive(running, protocol, x0, clock=clock, save="path", **_COARSE).path
-        path = path[:, self.steps :: self.steps]
+    def parts(self, network: Network) -> tuple[Parts, Array]:
+        """The real parameters, and how far each bias is from holding its unit at rest."""
+        to_ear = self._unless_fixed("to_ear", network.heard * (self.ear_stiffness * TYPICAL) ** 0.5)
+        fed = self._unless_fixed("fed", FED * network.fed)
+        felt = (network.couplings + network.couplings.T) * (TYPICAL / 2**0.5)
+        couplings = self._unless_fixed("couplings", mirrored(felt + self.giving_way(to_ear)))
+        holding = self.holding(network.rest, to_ear, couplings)
+        extra = jnp.broadcast_to(jnp.asarray(self.extra_bias, holding.dtype), holding.shape)
+        if self.free is not None and self.fixed is not None:
+            extra = jnp.where(self.free.biases, extra, self.fixed.biases - holding)
+        biases = self._unless_fixed("biases", holding + extra)
+        return Parts(to_ear, fed, couplings, biases), extra
 
-        x, times = path[..., -self.outputs :], jnp.arange(frames.shape[1])[None]
-        if targets.ndim == 1:
-            wanted = 0.98 * jax.nn.one_hot(targets, self.outputs) + 0.02 / self.outputs
-            errors = -jnp.sum(
-                wanted[:, None] * jax.nn.log_softmax(jnp.exp(network.sharpness) * x), -1
-            )
-        else:
-            errors = jnp.mean((x - targets[:, None]) ** 2, axis=-1)
-        read = times >= due[:, None] if self.hold else times == due[:, None]
-        pushed = matmul(path - rest[None, None], network.to_ear(self.height).T)
-        detuning = jnp.sum(jnp.mean((pushed / stiffness(self.height) / self.height) ** 2, (0, 1)))
-        prices = _PUSH_PRICE * detuning / max(len(network.heard), 1) + _SOFTNESS_PRICE * softness
-        return errors.mean(axis=1, where=read).mean() + prices
+    def giving_way(self, to_ear: PyTree) -> Array:
+        """WᵀW/k."""
+        return matmul(to_ear.T, to_ear) / self.ear_stiffness
 
+    def holding(self, rest: Array, to_ear: PyTree, couplings: PyTree) -> Array:
+        """The biases that leave no force on the slow units at `rest`."""
+        pull = matmul(couplings, rest) + self.height * to_ear.sum(axis=0)
+        return holding_bias(self.physics, rest) - pull
 
-def _after_silence(key: Key, params: Params, physics: Physics, rest: Array, x0: Array) -> Array:
-    """Where a long wait leaves the units. No mobility changes that, so all are made quick."""
-    friction = lax.stop_gradient(0.7 * stiffness(rest) + 0.3 * _TYPICAL)
-    quick = replace(physics, mobility=1 / friction, mass=friction / 100)
-    silence = jnp.zeros((len(x0), input_count(params)), x0.dtype)
-    return simulate(key, params, silence, physics=quick, clock=_WAIT, x0=x0, **_COARSE).final
+    def felt(self, network: Network) -> tuple[Params, Physics]:
+        """The slow units once the ear has given way. They take its shifts, then the signal."""
+        parts, extra = self.parts(network)
+        given = self.giving_way(parts.to_ear)
+        softened = self.physics.j2 - jnp.diag(given) / 2
+        physics = replace(self.physics, j2=softened, **network.motion())
+        couplings = parts.couplings - values(mirrored(given))
+        biases = holding_bias(physics, network.rest) - matmul(couplings, network.rest) + extra
+        fed = jnp.vstack([parts.to_ear * self.height, parts.fed])
+        return Params(fed, couplings, biases), physics
 
+    def built(
+        self, network: Network, ear: Ear | None, frame: int, channels: int
+    ) -> tuple[Params, Physics, Array]:
+        """The whole computer's parameters, physics and resting positions."""
+        (to_ear, fed, couplings, biases), _ = self.parts(network)
+        motion, rest, count = network.motion(frame), network.rest, len(to_ear)
+        fed = fed if len(fed) else jnp.zeros((channels, len(rest)), rest.dtype)
+        if ear is not None:
+            (wires, _, own_biases), ringing = ear.built(self.height, channels, self.physics)
+            among_ear = jnp.zeros((count, count), rest.dtype)
+            fed = jnp.hstack([wires, fed])
+            couplings = jnp.block([[among_ear, to_ear], [to_ear.T, couplings]])
+            biases = jnp.r_[own_biases - matmul(jnp.asarray(to_ear), rest), biases]
+            motion = {name: jnp.r_[getattr(ringing, name), motion[name]] for name in motion}
+            rest = jnp.r_[jnp.full(count, self.height, rest.dtype), rest]
+        params = Params(fed, jnp.triu(couplings, 1), jnp.asarray(biases))
+        return params, replace(self.physics, **motion), rest
 
-def _at_rest(key: Key, couplings: Array, j2: Array, rest: Array, count: int) -> tuple[Array, Array]:
-    """How far the modes fall short of the least stiffness, and draws of their jiggling."""
-    root = jnp.sqrt(stiffness(rest))
-    hessian = (couplings + jnp.diag(2 * j2 + 12 * rest**2)) / jnp.outer(root, root)
-    values, modes = jnp.linalg.eigh(lax.stop_gradient(hessian))
-    shortfall = jnp.maximum(_LEAST_STIFFNESS - jnp.sum(modes * matmul(hessian, modes), axis=0), 0)
-    normal, waited = jax.random.split(key)
-    sizes = jax.random.uniform(waited, (count, 1)) / jnp.maximum(values, 0.1)[None]
-    jiggle = matmul(jnp.sqrt(sizes) * jax.random.normal(normal, sizes.shape), modes.T) / root[None]
-    return jnp.sum(shortfall**2), lax.stop_gradient(jiggle).astype(rest.dtype)
+    def _unless_fixed(self, name: str, wanted: PyTree) -> Array:
+        if self.free is None:
+            return wanted
+        return jnp.where(getattr(self.free, name), wanted, getattr(self.fixed, name))

@@ -14,12 +14,12 @@ from jax import Array
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from thermojax.computer import Computer, check_computer
+from thermojax.computers.computer import Computer, check_computer
+from thermojax.computers.starts import STARTS
 from thermojax.files import PathLike
 from thermojax.physics.model.potential import Params, Physics, check_shapes
 from thermojax.plumbing.shapes import Key, Number
 from thermojax.plumbing.trees import cast, working_dtype
-from thermojax.starts import STARTS
 from thermojax.training.device import rates
 from thermojax.training.device.instrument import Instrument, PushedDevice
 from thermojax.training.device.modelled import Modelled, Twin

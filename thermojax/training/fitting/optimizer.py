@@ -1,4 +1,4 @@
-"""An optimiser shaped for pathwise training. Any other optax optimiser works too, more slowly."""
+"""Muon and Adam, shaped for pathwise training. Any other optax optimiser works too, more slowly."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,6 +27,7 @@ from thermojax.plumbing.shapes import Number
 from thermojax.plumbing.trees import STATIC
 
 _MNIST_LENGTH, _PAPER_UNITS = 48.9, 74  # what the rates were chosen for
+_ADAMS_STEP = 0.2  # its typical size, over the learning rate. Muon's are scaled to match
 
 
 def _each(function: Callable[[Params, Params], Params]) -> optax.GradientTransformationExtraArgs:
@@ -76,21 +77,15 @@ def coupling_optimizer(
         blur: The width of the blur, in pixels.
     """
     rows = np.asarray(inputs)
-    rate = (
-        Partial(learning_rate)
-        if callable(learning_rate) and not isinstance(learning_rate, Partial)
-        else learning_rate
-    )
     numbers = (
-        rate,
+        _as_pytree(learning_rate),
         rows.mean(axis=0, dtype=float),
         input_gain(rows),
         coupling_rate,
         bias_rate,
         weight_decay,
     )
-    update = _Update(numbers, image_shape and tuple(image_shape), blur)
-    chain = _chain(*numbers, image_shape, blur)
+    update = _Update(_chain, numbers, (image_shape and tuple(image_shape), blur))
 
     def init(params: PyTree) -> PyTree:
         if not isinstance(params, Params):
@@ -98,25 +93,80 @@ def coupling_optimizer(
                 f"coupling_optimizer is for a thermojax.Params, not a {type(params).__name__}: "
                 "use any other optax optimiser"
             )
-        return chain.init(params)
+        return update.chain.init(params)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def pytree_optimizer(
+    learning_rate: optax.ScalarOrSchedule, rates: PyTree, weight_decay: float
+) -> optax.GradientTransformation:
+    """The same two methods for parameters that are all of a size near 1.
+
+    Args:
+        learning_rate: A number or an optax schedule.
+        rates: Each array's own factor on that.
+        weight_decay: Of the matrices.
+    """
+    update = _Update(_plain_chain, (_as_pytree(learning_rate), rates, weight_decay), ())
+    return optax.GradientTransformationExtraArgs(update.chain.init, update)
+
+
+def _as_pytree(rate: optax.ScalarOrSchedule) -> PyTree:
+    return Partial(rate) if callable(rate) and not isinstance(rate, Partial) else rate
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class _Update:
-    """A pytree, so that runs that differ only in these numbers share one compiled program."""
+    """A pytree, so that runs that differ only in the `numbers` share one compiled program."""
 
+    build: Callable[..., optax.GradientTransformationExtraArgs] = field(metadata=STATIC)
     numbers: PyTree
-    image_shape: tuple[int, ...] | None = field(metadata=STATIC)
-    blur: float = field(metadata=STATIC)
+    fixed: tuple[object, ...] = field(metadata=STATIC)
+
+    @property
+    def chain(self) -> optax.GradientTransformationExtraArgs:
+        return self.build(*self.numbers, *self.fixed)
 
     def __call__(
         self, updates: PyTree, state: PyTree, params: PyTree = None, **extras: PyTree
     ) -> PyTree:
-        chain = _chain(*self.numbers, image_shape=self.image_shape, blur=self.blur)  # type: ignore[misc]
-        return chain.update(updates, state, params, **extras)
+        return self.chain.update(updates, state, params, **extras)
+
+
+def _muon_or_adam(momentum: float, adam: optax.GradientTransformation) -> PyTree:
+    """Directions: Muon's for each matrix, which evens a step out across it, and `adam`'s."""
+
+    def methods(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda array: "muon" if _takes_muon(array) else "adam", tree)
+
+    axes = optax.contrib.MuonDimensionNumbers()
+    muon = optax.contrib.scale_by_muon(
+        beta=momentum, weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: axes, tree)
+    )
+    return optax.partition({"muon": muon, "adam": adam}, methods)
+
+
+def _plain_chain(
+    learning_rate: optax.ScalarOrSchedule, rates: PyTree, weight_decay: Number
+) -> optax.GradientTransformationExtraArgs:
+    def sized(direction: Array, rate: Array, old: Array) -> Array:
+        if not _takes_muon(direction):
+            return rate * direction
+        size = jnp.sqrt(jnp.mean(direction**2) + 1e-20)
+        return rate * (_ADAMS_STEP * direction / size + weight_decay * old)
+
+    def not_empty(params: PyTree) -> PyTree:
+        return jax.tree.map(lambda array: array.size > 0, params)
+
+    return optax.chain(
+        optax.zero_nans(),
+        optax.clip_by_global_norm(1.0),
+        optax.masked(_muon_or_adam(0.9, optax.scale_by_adam(b2=0.99, nesterov=True)), not_empty),
+        optax.stateless(lambda updates, params: jax.tree.map(sized, updates, rates, params)),
+        optax.scale_by_learning_rate(learning_rate),
+    )
 
 
 def _chain(
@@ -142,14 +192,14 @@ def _chain(
         return p._replace(biases=p.biases - shift)
 
     def scale(p: Params, _: Params) -> Params:
-        # An orthogonal matrix has entries of 1/√(longer side); Adam's steps are about 0.2.
+        # An orthogonal matrix has entries of 1/√(longer side).
         (w, j, b), units = p, len(p.biases)
         if _takes_muon(w):
-            input_rate = 0.2 * max(width, units) ** 0.5
+            input_rate = _ADAMS_STEP * max(width, units) ** 0.5
         else:  # a field is the sum of fewer terms, so each must move further
             input_rate = (width / fan_in(w)) ** 0.5
         if _takes_muon(j):
-            rate = 0.2 * min(units, _PAPER_UNITS) ** 0.5
+            rate = _ADAMS_STEP * min(units, _PAPER_UNITS) ** 0.5
         else:
             rate = (_PAPER_UNITS * units / max(2 * values(j).size, units)) ** 0.5
         j = each_bond_once(j)
@@ -159,18 +209,11 @@ def _chain(
             b * bias_rate,
         )
 
-    def methods(p: Params) -> PyTree:
-        return jax.tree.map(lambda array: "muon" if _takes_muon(array) else "adam", p)
-
-    axes = optax.contrib.MuonDimensionNumbers()
-    muon = optax.contrib.scale_by_muon(
-        weight_dimension_numbers=lambda p: jax.tree.map(lambda _: axes, p)
-    )
     return optax.chain(
         _each(centre),
         smooth,
         _each(_keep_free),
-        optax.partition({"muon": muon, "adam": optax.scale_by_adam()}, methods),
+        _muon_or_adam(0.95, optax.scale_by_adam()),
         _each(lambda p, free: _keep_free(p, free, keep_size=True)),
         smooth,
         _each(scale),

@@ -7,18 +7,20 @@ needs Δt × their fastest rate to stay under 2.
 import math
 from dataclasses import replace
 
+from jaxtyping import PyTree
+
 from thermojax.physics.engine.integrators import for_long_steps
-from thermojax.physics.model import Clock, Params
+from thermojax.physics.model import Clock
 from thermojax.physics.model.bounded import fastest_coupled_rate
 from thermojax.physics.model.landscape import STABILITY_LIMIT
 from thermojax.training.objectives.pathwise import Pathwise
 
 
-def _fewest_steps(own: Pathwise, params: Params) -> float:
+def _fewest_steps(own: Pathwise, params: PyTree) -> float:
     return own.clock.duration * float(fastest_coupled_rate(params, own.physics)) / STABILITY_LIMIT
 
 
-def coarsened(own: Pathwise, steps: int, params: Params) -> Pathwise:
+def coarsened(own: Pathwise, steps: int, params: PyTree) -> Pathwise:
     """On `steps` steps, or as many more as leave the couplings room to grow by a third."""
     if not for_long_steps(own.physics).implicit:
         return own
@@ -26,7 +28,7 @@ def coarsened(own: Pathwise, steps: int, params: Params) -> Pathwise:
     return replace(own, clock=Clock(own.clock.duration, own.clock.duration / steps))
 
 
-def outgrown(coarse: Pathwise, own: Pathwise, last_good: Params | None) -> Pathwise | None:
+def outgrown(coarse: Pathwise, own: Pathwise, last_good: PyTree) -> Pathwise | None:
     """After a divergence: twice the steps, if the couplings were half way to needing them."""
     steps = coarse.clock.steps
     if last_good is None or steps >= own.clock.steps or 2 * _fewest_steps(own, last_good) < steps:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 from scipy.ndimage import gaussian_filter1d
 
-from thermojax.physics.model.potential import Physics, onsite_energy
+from thermojax.physics.model.potential import Physics, in_kT, onsite_energy
 from thermojax.plumbing.shapes import Batch, Key, Scalar
 from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.response import Response, cheap_normal
@@ -91,10 +91,14 @@ class Drawing:
     """
 
     response: Response
+    units: Physics
     eye_weights: PyTree
     eye: Eye = field(metadata=STATIC)
     classes: int = field(metadata=STATIC)
     recipe: PyTree = field(metadata=STATIC)
+
+    def __call__(self, key: Key, model: Autoencoder, batch: PyTree) -> tuple[Scalar, Autoencoder]:
+        return jax.value_and_grad(lambda each: self.loss_and_heat(key, each, batch)[0])(model)
 
     def loss_and_heat(self, key: Key, model: Autoencoder, batch: PyTree) -> tuple[Scalar, Scalar]:
         (real, labels), recipe, count = batch, self.recipe, len(batch[0])
@@ -137,8 +141,8 @@ class Drawing:
         for each, (weights, offsets) in zip(keys, model.brushed(self.eye.shape), strict=True):
             force = FIELD * (jnp.hstack([asked, x]) @ weights + offsets)
             x = self.response.draw(each, force)
-            heat += jnp.sum(force * x - onsite_energy(Physics(), x)) / len(x)
-        return (x - model.black) * jnp.exp(-model.log_span), heat
+            heat += jnp.sum(force * x - onsite_energy(self.units, x)) / len(x)
+        return (x - model.black) * jnp.exp(-model.log_span), in_kT(heat, self.units.kT)
 
 
 def _energy_distance(ours: Array, theirs: Array, labels: Labels) -> Scalar:

@@ -10,10 +10,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from thermojax.physics.model import Params
+from thermojax.computers.starts import NeverReset
 from thermojax.physics.running.stream import Fade, checked_fade
 from thermojax.plumbing.shapes import Key, Scalar
-from thermojax.starts import NeverReset
+from thermojax.plumbing.static import frozen
+from thermojax.plumbing.trees import working_dtype
 from thermojax.training.fitting.loop import fit
 from thermojax.training.objectives.pathwise import Pathwise
 
@@ -36,24 +37,25 @@ class _Bent(Pathwise):
 
 
 @jax.jit
-def _cost(points: Array, objective: Pathwise, params: Params, key: Key, batch: PyTree) -> Scalar:
+def _cost(points: Array, objective: Pathwise, params: PyTree, key: Key, batch: PyTree) -> Scalar:
     return _Bent(**vars(objective), points=points).loss_and_heat(key, params, batch)[0]
 
 
 def _cost_and_slope(
-    objective: Pathwise, params: Params, key: Key, shares: Array, batch: PyTree
+    objective: Pathwise, params: PyTree, key: Key, shares: Array, batch: PyTree
 ) -> tuple[Scalar, Array]:
     return jax.value_and_grad(lambda s: _cost(_points(s), objective, params, key, batch))(shares)
 
 
 def better_fade(
-    key: Key, objective: Pathwise, params: Params, data: PyTree, **options: PyTree
+    key: Key, objective: Pathwise, params: PyTree, data: PyTree, **options: PyTree
 ) -> Fade | None:
     """A fade that lowers the loss and `heat_weight` × the heat, if one is found.
 
     A share may pass 1, since an input that overshoots hurries the units. `options` go to `fit`.
     """
-    old = np.array(objective.fade, params.biases.dtype)
+    params = frozen(params)
+    old = np.array(objective.fade, working_dtype(params))
     shares = np.interp(_KNOTS[1:-1], *old.T).astype(old.dtype)
     learning, judging = jax.random.split(key)
     adam = optax.adam(optax.cosine_decay_schedule(_RATE, _STEPS))

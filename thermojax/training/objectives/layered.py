@@ -14,6 +14,8 @@ from thermojax.physics.model import Params, Physics
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.potential import onsite_energy
 from thermojax.physics.model.sparse import Sparse
+from thermojax.physics.running.readout import read_out
+from thermojax.physics.running.stream import fade_end
 from thermojax.plumbing.shapes import Key, Number, Scalar
 from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.pathwise import Pathwise
@@ -44,15 +46,14 @@ class Layered:
     response: Response
     physics: Physics
     fade_time: Number | None = None
-    readout_noise: Number = 0.0
+    readout_noise: Number | None = None
     walls: PyTree = 1.0
     sweeps: int = field(default=3, metadata=STATIC)
 
     @classmethod
     def standing_for(cls, key: Key, real: Pathwise, sizes: tuple[int, ...]) -> "Layered":
         """With the loss, units, clock and fade of the `real` objective."""
-        faded = real.fade and next(time for time, share in real.fade if share >= 1)
-        time = None if real.fade is None else faded * real.clock.duration  # type: ignore[operator]
+        time = None if real.fade is None else fade_end(real.fade) * real.clock.duration
         response = Response.measure(key, real.physics, real.clock)
         return cls(real.loss, sizes, response, real.physics, time)
 
@@ -64,8 +65,7 @@ class Layered:
         j4 = jnp.where(
             jnp.greater(self.physics.j4, 0), physics.j4 / jnp.maximum(self.physics.j4, 1e-30), 1
         )
-        blur = 0.0 if readout_noise is None else readout_noise
-        return replace(self, readout_noise=blur, walls=j4)
+        return replace(self, readout_noise=readout_noise, walls=j4)
 
     def loss_and_heat(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, Scalar]:
         (inputs, targets), response = batch, self.response
@@ -89,7 +89,7 @@ class Layered:
         for remaining in reversed(range(self.sweeps)):
             forces, states = sweep(states, noisy=not remaining)
         x, heat = states[-1].T, sum(self._heat(force).sum() for force in forces) / len(inputs)
-        x += self.readout_noise * jax.random.normal(jax.random.fold_in(key, 1), x.shape, x.dtype)
+        x = read_out(jax.random.fold_in(key, 1), x, self.readout_noise)
         return self.loss(x, targets), jnp.asarray(heat)
 
     def forces(self, params: Params, inputs: Array) -> tuple[Array, Sequence[Link]]:

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from thermojax import starts
+from thermojax.compat.penalty import penalty
+from thermojax.computers import starts
 from thermojax.physics.engine.integrators import Integrator, for_long_steps
 from thermojax.physics.engine.plan import Plan
 from thermojax.physics.engine.results import Run
 from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import Physics, in_kT
-from thermojax.physics.running.simulate import with_readout_noise
+from thermojax.physics.running.readout import with_readout_noise
 from thermojax.physics.running.stream import Fade, checked_fade
 from thermojax.plumbing.shapes import Inputs, Key, Number, Scalar
 from thermojax.plumbing.trees import STATIC
@@ -35,7 +35,8 @@ class Pathwise:
         physics: The model and the bath.
         clock: May be much coarser than the clock that the computer is scored on.
         heat_weight: Adds this × the mean heat, in kT.
-        heat_budget: Adds a steep penalty for a mean heat above this many kT.
+        heat_budget: Adds a fixed, steep penalty for a mean heat above this many kT. A recipe's
+            budget is met more closely, by a Lagrange multiplier.
         readout_noise: The deviation of Gaussian noise added to the final state.
         integrator: As in `simulate`. The default is stable on a coarse clock, and gives way to
             `simulate`'s own default if there is inertia, or a user's energy or force.
@@ -91,10 +92,8 @@ class Pathwise:
         return in_kT(run.heat.mean(), self.physics.kT if self.design_kT is None else self.design_kT)
 
     def penalty(self, loss: Scalar, heat: Scalar) -> Scalar:
-        """Zero below the budget, then steep enough to outweigh what more heat would gain."""
-        assert self.heat_budget is not None
-        excess = jax.nn.softplus(40 * (heat / self.heat_budget - 1)) / 40
-        return jnp.maximum(jnp.abs(loss), 1) * excess
+        """What `heat_budget` adds to the loss."""
+        return penalty(loss, heat, self.heat_budget) if self.heat_budget is not None else 0 * loss
 
     def loss_and_heat(self, key: Key, learned: PyTree, batch: PyTree) -> tuple[Scalar, Scalar]:
         """The loss with its `heat_weight`, and the mean heat."""

@@ -24,15 +24,18 @@ from thermojax.training.objectives.guide import uncoupled
 
 
 class Response(NamedTuple):
-    """Where a symmetric unit ends, against the force on it, in units in which kT is 1."""
+    """Where a unit ends, against the force on it, in units in which kT is 1."""
 
     mean_over_force: Float[Array, " _"]  # polynomials in `_softness`
     deviation: Float[Array, " _"]
     drag_over_mean: Float[Array, " _"]
+    lean: Float[Array, " _"] | None = None  # the part of the mean that is even in the force
 
     @classmethod
-    def measure(cls, key: Key, physics: Physics, clock: Clock) -> "Response":
-        """For forces up to 2,200 either way."""
+    def measure(
+        cls, key: Key, physics: Physics, clock: Clock, tolerance: float = math.inf
+    ) -> "Response":
+        """For forces up to 2,200 either way. The mean must be fitted to within the `tolerance`."""
         require_network(physics, "the response of one unit")
         forces = 4 * np.sinh(np.linspace(-7, 7, 129, dtype=np.float32))
         params, fields = uncoupled(len(forces), np.float32), -np.tile(forces, (4000, 1))
@@ -43,14 +46,27 @@ class Response(NamedTuple):
         smooth = powers @ mean * forces
         drag = cumulative_trapezoid(np.gradient(smooth, forces), smooth, initial=0)
         drag = np.linalg.lstsq(powers[:, 3:] * smooth[:, None], drag - drag[len(drag) // 2])[0]
-        return cls(*(jnp.asarray(each, x.dtype) for each in (mean, deviation, drag)))
+        curves, unexplained = [mean, deviation, drag], np.asarray(x.mean(0), float) - smooth
+        if physics.j3 is not None or physics.potential is not None:
+            curves.append(np.linalg.lstsq(powers, unexplained)[0])
+            unexplained -= powers @ curves[-1]
+        if (misfit := np.max(np.abs(unexplained) / np.maximum(np.abs(smooth), 1))) > tolerance:
+            raise ValueError(
+                "under this physics and clock, a unit's response to a force is too far from a "
+                f"smooth curve to train on: the curve misses it by {misfit:.2g} thermal lengths"
+            )
+        return cls(*(jnp.asarray(each, x.dtype) for each in curves))
 
     def mean(self, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        odd = self._odd_part(force)
+        return odd if self.lean is None else odd + jnp.polyval(self.lean, _softness(force))
+
+    def _odd_part(self, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return force * jnp.polyval(self.mean_over_force, _softness(force))
 
     def drag(self, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """∫(∂x/∂f)² df. A slow ramp dissipates the change in this × the force's rate of change."""
-        return self.mean(force) * jnp.polyval(self.drag_over_mean, _softness(force))
+        return self._odd_part(force) * jnp.polyval(self.drag_over_mean, _softness(force))
 
     def draw(self, key: Key, force: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         noise = cheap_normal(key, force.shape)

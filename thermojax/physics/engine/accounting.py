@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from thermojax.physics.engine.results import Books, Driven, Run  # noqa: F401  (pickles look here)
 from thermojax.physics.model import Landscape
 from thermojax.plumbing.arithmetic import divide
 from thermojax.plumbing.shapes import States

@@ -1,11 +1,10 @@
 """A trained computer, with all that it takes to go from raw data to an answer."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +12,41 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax import data, starts
-from thermojax.data import signals
+from thermojax.computers import starts
+from thermojax.computers.generator import TAKES_NO_DATA, Generator
 from thermojax.data.columns import input_names
-from thermojax.data.dataset import Dataset, Schema, check_dataset, check_finite, is_frame
+from thermojax.data.dataset import Dataset, Schema, check_dataset
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.data.schema import input_name
 from thermojax.files import Json
-from thermojax.generator import TAKES_NO_DATA, Generator
 from thermojax.physics.engine.faults import DivergenceError
 from thermojax.physics.engine.results import Driven, Run
+from thermojax.physics.model.checking import check_parts
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.potential import (
-    Params,
-    Physics,
-    check_shapes,
-    input_count,
-    require_network,
-)
+from thermojax.physics.model.potential import Physics, input_count, unit_count
 from thermojax.physics.model.rescaling import speed_up
-from thermojax.physics.running.stream import SWITCH, Fade, checked_fade
+from thermojax.physics.running.stream import Fade
+from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
 
 _WILD = 30  # standard deviations
+
+
+class _ViewOfStart:
+    """An argument of `Computer` that goes into its `start`, and is read back from there."""
+
+    def __init__(self, default: str | None) -> None:
+        self._default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, computer: Any, owner: type | None = None) -> Any:
+        return self._default if computer is None else getattr(computer.start, self._name)
+
+
+def _view_of_start(default: str | None) -> Any:
+    return _ViewOfStart(default)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +56,14 @@ class Computer:
     Use `dataclasses.replace` to run it at another temperature or on another clock.
 
     Attributes:
-        params: Couplings and biases.
+        params: The network's `Params`, or any pytree for a `physics.energy`.
         outputs: How many of the last units are read.
-        physics: The units and the bath.
+        physics: The model and the bath.
         clock: When it is read.
         preprocessing: From raw values to inputs.
         readout: For regression, from targets to output positions; None for a classifier.
         schema: Names of classes and columns. By default the classes are "0", "1", ...
+            Give one with a user's energy, or the number of inputs goes unchecked.
         training: How it was trained, as plain JSON values.
         fade: For a computer that is never reset, how one input gives way to the next, as in
             `thermojax.stream`. Its clock's duration is then the period. None for one that is
@@ -63,7 +75,7 @@ class Computer:
         listening: For a computer that takes signals, where it rests and how long it listens.
     """
 
-    params: Params
+    params: PyTree
     outputs: int
     physics: Physics = Physics()
     clock: Clock = Clock()
@@ -71,64 +83,83 @@ class Computer:
     readout: Preprocessing | None = None
     schema: Schema = Schema(inputs=0)  # noqa: RUF009  (filled in below)
     training: Json = field(default_factory=dict)
-    fade: Fade | None = None
+    fade: Fade | None = _view_of_start(None)  # noqa: RUF009
     softmax_scales: tuple[float, float] | None = None
-    reset: str = "zero"
-    listening: starts.Listening | None = None
+    reset: str = _view_of_start("zero")
+    listening: starts.Listening | None = _view_of_start(None)  # noqa: RUF009
 
     def __post_init__(self) -> None:
-        require_network(self.physics, "a Computer")
-        check_shapes(self.params, self.physics)
-        inputs, units = input_count(self.params), len(self.params.biases)
-        if not isinstance(self.outputs, int | np.integer) or not 1 <= self.outputs <= units:
-            raise ValueError(f"outputs must be a count from 1 to {units}, not {self.outputs!r}")
-        names = None if self.readout else tuple(map(str, range(self.outputs)))
-        if not self.schema.inputs:
-            object.__setattr__(self, "schema", Schema(inputs, names, signal=bool(self.listening)))
-        if self.schema.inputs != inputs or len(self.schema.class_names or ()) != len(names or ()):
+        check_parts(self.params, self.physics)
+        if not isinstance(self.outputs, int | np.integer) or not 1 <= self.outputs <= self.units:
             raise ValueError(
-                f"a computer with {inputs} inputs and {len(names or ())} classes cannot have a "
-                f"schema with {self.schema.inputs} and {len(self.schema.class_names or ())}"
+                f"outputs must be a count from 1 to {self.units}, not {self.outputs!r}"
             )
-        for scaling, width in ((self.preprocessing, inputs), (self.readout, self.outputs)):
+        self._gather_start()
+        schema = self._checked_schema()
+        for scaling, width in ((self.preprocessing, schema.inputs), (self.readout, self.outputs)):
             if scaling and {np.shape(scaling.mean), np.shape(scaling.std)} - {(), (width,)}:
                 raise ValueError(f"a mean or std must be one number, or {width} of them")
-        if self.fade is not None:
-            object.__setattr__(self, "fade", checked_fade(self.fade))
-        starts.of(self.reset, self.fade)
-        self._check_listening()
+        preprocessing = self.start.checked_preprocessing(self.preprocessing, schema, self.units)
+        vars(self).update(schema=schema, preprocessing=preprocessing)
         scales = self.softmax_scales
         if scales is not None and not (len(scales) == 2 and all(0 < s < np.inf for s in scales)):
             raise ValueError(f"softmax_scales must be two positive numbers, not {scales}")
 
-    def _check_listening(self) -> None:
-        if self.schema.signal != bool(self.listening):
+    def _gather_start(self) -> None:
+        own = vars(self)
+        given = own.pop("reset", "zero"), own.pop("fade", None), own.pop("listening", None)
+        own["_start"] = starts.of(*given)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds the arguments, so that the starts' classes are free to change."""
+        state = vars(self) | starts.as_arguments(self.start)
+        del state["_start"]
+        return state
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._gather_start()
+
+    def _checked_schema(self) -> Schema:
+        """The schema, with what it does not say filled in."""
+        schema, classes = self.schema, 0 if self.readout else self.outputs
+        if self.physics.energy is None:
+            inputs = input_count(self.params)
+        else:
+            inputs = schema.inputs or sum(np.shape(self.preprocessing.mean))
+        if not schema.inputs:
+            schema = replace(schema, inputs=inputs, signal=self.start.example_axes > 1)
+        if classes and schema.class_names is None:
+            schema = replace(schema, class_names=tuple(map(str, range(classes))))
+        if schema.inputs != inputs or len(schema.class_names or ()) != classes:
             raise ValueError(
-                "a computer has `listening` if its schema has signals, and not otherwise"
+                f"a computer with {inputs} inputs and {classes} classes cannot have a "
+                f"schema with {schema.inputs} and {len(schema.class_names or ())}"
             )
-        if not self.listening:
-            return
-        if self.fade or self.reset != "zero" or len(self.listening.rest) != len(self.params.biases):
-            raise ValueError("a computer that listens has a rest for each unit, and no other start")
-        if not isinstance(self.preprocessing, signals.FrontEnd):
-            object.__setattr__(self, "preprocessing", signals.FrontEnd(**vars(self.preprocessing)))
+        return schema
+
+    @property
+    def units(self) -> int:
+        """N, the number of units: the hidden ones and the outputs."""
+        return unit_count(self.params, self.physics)
 
     @property
     def start(self) -> starts.Start:
         """How each answer begins. Its `name` is the `reset`, `"stream"` or `"listening"`."""
-        return self.listening or starts.of(self.reset, self.fade)
+        return vars(self)["_start"]
 
     def starting(self, name: str) -> "Computer":
         """The same computer with another start. A new stream switches its input at once."""
-        if self.listening:
-            self.listening.require(name, by="this")
+        if name == self.start.name:
             return self
-        if starts.named(name).remembers:
-            return replace(self, fade=self.fade or SWITCH, reset="zero")
-        return replace(self, fade=None, reset=name)
+        return with_start(self, self.start.replaced_by(starts.named(name)))
+
+    def with_step(self, dt: float) -> "Computer":
+        """The same computer, simulated with another step."""
+        return replace(self, clock=Clock(self.clock.duration, dt))
 
     def __repr__(self) -> str:
-        hidden, start = len(self.params.biases) - self.outputs, self.start.name
+        hidden, start = self.units - self.outputs, self.start.name
         kind = "" if start == "zero" else f", {start}"
         sizes = f"{self.schema.inputs} inputs, {hidden} hidden, {self.outputs} outputs"
         return f"<Computer: {sizes}{kind}>"
@@ -138,42 +169,12 @@ class Computer:
 
         A recording is `(time,)` or `(time, channels)`, and a batch has three axes or is ragged.
         """
-        if self.listening:
-            return self._signals(raw)
-        if is_frame(raw) and self.schema.columns:
-            raw = data.load(raw, like=self.schema, labelled=False).inputs
-        raw, width = np.asarray(raw), self.schema.inputs
-        if raw.ndim > 1 and raw.shape[-1] != width:
-            if np.prod(raw.shape[1:]) == width:
-                raw = raw.reshape(len(raw), width)
-            elif raw.size == width and self.schema.image_shape in (None, raw.shape):
-                raw = raw.ravel()
-        if raw.ndim > 2 or raw.shape[-1:] != (width,):
-            raise ValueError(
-                f"the computer has {width} inputs, but got shape {raw.shape}: "
-                "read files with thermojax.data.load(..., like=computer.schema)"
-            )
-        check_finite(np.atleast_2d(raw), "inputs")
-        fractions = raw.dtype.kind == "f" and raw.size and 0 < raw.max() <= 1 and raw.min() >= 0
-        if (
-            self.schema.image_shape
-            and fractions
-            and not self.schema.own_scale
-            and np.asarray(self.preprocessing.mean).min() > 1
-        ):
-            raise ValueError("these pixels lie between 0 and 1, but the computer takes 0 to 255")
-        return self.preprocessing(raw)
+        return self.start.inputs(raw, self.schema, self.preprocessing)
 
     def _batch(self, raw: ArrayLike) -> np.ndarray:
         """`inputs`, with an axis of rows even if there is only one."""
         inputs = self.inputs(raw)
-        return inputs if inputs.ndim > 1 + self.schema.signal else inputs[None]
-
-    def _signals(self, raw: PyTree) -> np.ndarray:
-        several = signals.is_ragged(raw) or np.ndim(raw) == 3
-        batch = signals.stacked(raw if several else [raw])
-        self.schema.check_takes(Schema(batch.shape[2], signal=True), "the recording")
-        return self.preprocessing(batch)[slice(None) if several else 0]
+        return inputs if inputs.ndim > self.start.example_axes else inputs[None]
 
     def run(self, key: Key, raw: ArrayLike, **options: PyTree) -> Run | Driven:
         """`simulate` on raw data, with this computer's physics and clock unless told otherwise.
@@ -194,7 +195,8 @@ class Computer:
             yield
         except DivergenceError as error:
             sizes = np.atleast_2d(np.abs(inputs))
-            if self.schema.image_shape or self.listening or not sizes.max(initial=0) > _WILD:
+            has_columns = not (self.schema.image_shape or self.schema.signal)
+            if not (has_columns and sizes.max(initial=0) > _WILD):
                 raise
             row, column = np.unravel_index(sizes.argmax(), sizes.shape)
             raise DivergenceError(
@@ -209,11 +211,14 @@ class Computer:
         Float[np.ndarray, "trajectories ... outputs"], Float[np.ndarray, "trajectories ..."]
     ]:
         """The outputs and the heat of several runs."""
-        inputs, outputs, heat = jnp.asarray(self.inputs(raw)), [], []
-        for each in trajectory_keys(key, trajectories):
-            run = self._run(each, inputs, options)
-            outputs.append(np.asarray(run.final)[..., -self.outputs :].copy())
-            heat.append(run.heat)
+        inputs = jnp.asarray(self.inputs(raw))
+
+        def one(key: Key) -> tuple[np.ndarray, np.ndarray]:
+            run = self._run(key, inputs, options)
+            return np.asarray(run.final)[..., -self.outputs :].copy(), np.asarray(run.heat)
+
+        runs = progress.counted(one, trajectory_keys(key, trajectories), "trajectories")
+        outputs, heat = zip(*runs, strict=True)
         return np.stack(outputs), np.stack(heat)
 
     def predict(self, key: Key, raw: ArrayLike, trajectories: int = 1) -> np.ndarray | np.str_:
@@ -270,9 +275,7 @@ class Computer:
     def targets(self, dataset: Dataset) -> np.ndarray:
         """A data set's targets in this computer's terms: output indices, or output positions."""
         check_dataset(dataset)
-        flattens = math.prod(dataset.inputs.shape[1:]) == self.schema.inputs
-        if self.listening or (dataset.schema.signal and not flattens):
-            self.schema.check_takes(dataset.schema, "the data set")
+        self.start.check_takes(self.schema, dataset)
         layouts = [s.columns or () for s in (self.schema, dataset.schema)]
         encoded = all(layouts) and not all(c.is_plain for layout in layouts for c in layout)
         if encoded and input_names(layouts[0]) != input_names(layouts[1]):
@@ -300,11 +303,16 @@ class Computer:
         return np.array([index.get(name, -1) for name in theirs], np.int32)[dataset.answers]
 
 
-def trajectory_keys(key: Key, trajectories: int) -> jax.Array:
+def with_start(computer: Computer, start: starts.Start, **changes: Any) -> Computer:
+    """`dataclasses.replace`, with a whole start."""
+    return replace(computer, **starts.as_arguments(start) | changes)
+
+
+def trajectory_keys(key: Key, trajectories: int) -> list[Key]:
     """A key for each repeat of a run."""
     if trajectories < 1:
         raise ValueError(f"trajectories must be at least 1, not {trajectories}")
-    return jax.random.split(key, trajectories)
+    return list(jax.random.split(key, trajectories))
 
 
 def check_computer(computer: object) -> None:

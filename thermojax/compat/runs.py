@@ -5,12 +5,11 @@ from pathlib import Path
 
 from jaxtyping import PyTree
 
-from thermojax.computer import Computer
+from thermojax.computers.computer import Computer
 from thermojax.data import Dataset, Preprocessing
-from thermojax.files import Json, PathLike
+from thermojax.files import Json
 from thermojax.recipes import settings
 from thermojax.recipes.folder import unfinished
-from thermojax.training.fitting.checkpoint import version_of
 
 DEFAULTS = 3  # in a run's settings: which defaults chose its recipe. The first two left no mark.
 _KINDS = {
@@ -18,13 +17,6 @@ _KINDS = {
     for kind in vars(settings).values()
     if isinstance(kind, type) and is_dataclass(kind)
 }
-
-
-def began_in_format_1(checkpoints: PathLike | None) -> bool:
-    """Such a run ends as it began: in the computer's own units, and with a fixed heat penalty."""
-    names = ("teacher", "student", "pathwise") if checkpoints is not None else ()
-    paths = [Path(checkpoints or "", f"{name}.npz") for name in names]
-    return any(path.exists() and version_of(path) == 1 for path in paths)
 
 
 def from_record(record: PyTree) -> PyTree:

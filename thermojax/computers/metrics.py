@@ -1,24 +1,25 @@
 """How well a computer does, and at what cost in heat and work."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from thermojax import starts
-from thermojax.computer import Computer, check_computer, trajectory_keys
+from thermojax.computers import starts
+from thermojax.computers.computer import Computer, check_computer, trajectory_keys
+from thermojax.computers.starts.never_reset import shuffled
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import Json
-from thermojax.physics.model.clock import Clock
 from thermojax.physics.model.potential import mean_kT
+from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
 
-COUNTED = {name: start.counts for name, start in starts.STARTS.items()}
 _Z95 = 1.959964
+_Z99_ONE_SIDED = 2.326348
 
 
 def top_k(outputs: ArrayLike, labels: ArrayLike, k: int = 1) -> float:
@@ -71,7 +72,7 @@ def evaluate(
     check_computer(computer)
     check_dataset(dataset)
     begin = (computer.starting(start) if start else computer).start
-    dataset = shuffled(key, dataset) if begin.remembers else dataset
+    dataset = begin.in_fair_order(key, dataset)
     targets = computer.targets(dataset)
     if not len(dataset):
         raise ValueError("there are no rows to evaluate on")
@@ -103,16 +104,35 @@ def evaluate(
         result["baseline"] = max(counts) / len(dataset)
         result["recall"] = [int(confusion[i, i]) / n if n else None for i, n in enumerate(counts)]
         result["class_names"] = list(computer.schema.class_names or ())
-    result["heat"] = _summary(heat, begin)
-    result["work"] = _summary(work, begin) | {"counts": begin.counts}
-    if begin.remembers:  # what one period borrows the next pays back, so the mean is the heat's
-        result["work"]["standard_error"] = result["heat"]["standard_error"]
+    heat_error, work_error = begin.standard_errors(heat, work)
+    counts = begin.counts_with(options.get("physics", computer.physics))
+    result["heat"] = _summary(heat, heat_error)
+    result["work"] = _summary(work, work_error) | {"counts": counts}
     return result
 
 
-def shuffled(key: Key, dataset: Dataset) -> Dataset:
-    """The rows in random order, since a stream that is sorted by class would be too easy."""
-    return dataset[np.asarray(jax.random.permutation(jax.random.fold_in(key, 2), len(dataset)))]
+def warn_if_guessing(scores: Json, distinct_rows: int, which: str) -> None:
+    """Warn if a result of `evaluate`, on the rows that `which` names, could be luck.
+
+    A guess finds one in K of each class on average, however unequal the K classes are. So the
+    test is of the mean recall. In regression, R² is zero for a guess of the mean.
+    """
+    if "recall" in scores:
+        counts = np.sum(scores["confusion"], axis=1) * min(distinct_rows / scores["rows"], 1)
+        recalls = [recall for recall in scores["recall"] if recall is not None]
+        chance = 1 / len(scores["recall"])
+        error = np.sqrt(chance * (1 - chance) * np.sum(1 / counts[counts > 0])) / len(recalls)
+        guessing = np.mean(recalls) < min(chance + _Z99_ONE_SIDED * error, 1)
+        found = f"it finds {np.mean(recalls):.0%} of each class on average, by chance {chance:.0%}"
+    else:
+        best = max((r2 for r2 in scores["r2"] if r2 is not None), default=1)
+        guessing, found = best <= 0, f"its R² is {best:.2f}"
+    if guessing:
+        warnings.warn(
+            f"on {which}, the trained computer is no better than guessing: {found}. Try a larger "
+            "heat budget, more epochs or more rows, and check that the inputs tell the targets",
+            stacklevel=3,
+        )
 
 
 def _measure(
@@ -136,20 +156,16 @@ def _measure(
             run, work = start.cycle(key, computer.params, inputs, **options)
         return np.array(run.final[:, -computer.outputs :]), np.asarray(run.heat), np.asarray(work)
 
-    parts = map(one, trajectory_keys(key, trajectories))
+    parts = progress.counted(one, trajectory_keys(key, trajectories), "scoring")
     outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))
     kT = mean_kT(options["physics"]) or 1
     return outputs, heats.astype(float) / kT, works.astype(float) / kT
 
 
-def _summary(values: Float[np.ndarray, "runs rows"], start: starts.Start) -> Json:
+def _summary(values: Float[np.ndarray, "runs rows"], error: float | None) -> Json:
     """Statistics of an energy."""
     statistics = "mean", "std", "min", "median", "max"
     found: Json = {name: float(getattr(np, name)(values)) for name in statistics}
-    samples = values.mean(axis=0) if values.shape[1] > 1 else values[:, 0]
-    if start.remembers and len(samples) >= 100:  # neighbours in a stream share an input
-        samples = samples[: len(samples) // 10 * 10].reshape(-1, 10).mean(axis=1)
-    error = float(samples.std(ddof=1) / len(samples) ** 0.5) if len(samples) > 1 else None
     return found | {"standard_error": error, "per_answer": float(values.sum(axis=0).mean())}
 
 
@@ -165,7 +181,7 @@ def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Compu
     check_computer(computer)
     if computer.readout or not len(held_out):
         raise ValueError("calibrating probabilities needs a classifier, and at least one row")
-    fewest, most = (100, 200) if computer.listening else (1000, 5000)  # a recording runs for long
+    fewest, most = computer.start.few_rows, computer.start.many_rows
     held_out = shuffled(key, held_out)[:most]
     labels, doubt = computer.targets(held_out), 1 / (len(held_out) + 2)
     wanted = np.eye(computer.outputs)[labels] * (1 - doubt) + doubt / computer.outputs
@@ -194,13 +210,9 @@ def accuracy_over_time(
     check_computer(computer)
     if computer.readout:
         raise ValueError("accuracy is for classifiers, and this computer predicts numbers")
-    if computer.listening:
-        raise ValueError(
-            "a computer that listens is read when its recording ends, at no fixed time"
-        )
-    clock = Clock(max(times), options.pop("clock", computer.clock).dt)
-    if computer.start.remembers:
-        dataset, clock = shuffled(key, dataset), Clock(computer.clock.duration, clock.dt)
+    dt = options.pop("clock", computer.clock).dt
+    clock = computer.start.clock_to_watch(computer.clock.duration, dt, max(times))
+    dataset = computer.start.in_fair_order(key, dataset)
     path = np.asarray(computer.run(key, dataset.inputs, clock=clock, save=times, **options).path)
     labels = computer.targets(dataset)
     return np.array([top_k(x[:, -computer.outputs :], labels) for x in path.swapaxes(0, 1)])

@@ -1,22 +1,13 @@
-"""Linear algebra by linear units, after Aifer and others (arXiv:2308.05660).
-
-In the potential ½xᵀAx − bᵀx the units' mean is A⁻¹b, and their covariance kT·A⁻¹. A symmetric
-positive definite matrix is programmed so that its stiffest mode relaxes in one unit of time, at
-kT = 1. The experiment is made 32 times over, which gives the error, and each goes on until the
-error is within the `tolerance`. The matrix's extreme eigenvalues, found digitally, set the scale
-and the clock, and nothing else. A digital solver is far faster than this simulation.
-"""
+"""The four problems, each as an experiment on springs."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thermojax.equilibrium import springs
 from thermojax.equilibrium.estimate import Estimate
+from thermojax.linalg import springs
 from thermojax.plumbing.shapes import Key
-
-__all__ = ["expm", "inverse", "logdet", "solve"]
 
 _DRIVE = 1000.0  # in kT. A harder push shortens the run in proportion, and costs as much more work
 

@@ -22,6 +22,7 @@ from thermojax.physics.engine.plan import Plan
 from thermojax.physics.model import Clock, Landscape, Params, Physics
 from thermojax.physics.model.couplings import matmul
 from thermojax.physics.model.network import cycle_work
+from thermojax.physics.running.readout import read_out
 from thermojax.plumbing.shapes import Key
 from thermojax.plumbing.trees import is_concrete
 
@@ -179,7 +180,7 @@ class Lab:
         )
         params, physics = Params(*map(jnp.asarray, arrays)), Physics(np.diag(stiffness) / 2, 0.0)
         if self._flaws is not None:
-            from thermojax.hardware.device import fabricate
+            from thermojax.hardware.device import fabricate  # here, as it loads the training code
 
             chip = fabricate(self._chip_key, self._flaws, params, physics)
             params, physics = chip.program(params), chip.jittered(self._chip_key)
@@ -204,14 +205,6 @@ def _over_copies(results: Array) -> tuple[Array, Array]:
 
 def _course(params: Params, physics: Physics) -> Landscape:
     return Landscape.of(params, jnp.zeros(0), physics).arranged(False)
-
-
-def _read(key: Key, x: Array, noise: PyTree) -> Array:
-    return (
-        x
-        if noise is None
-        else x + noise * jax.random.normal(jax.random.fold_in(key, 1), x.shape, x.dtype)
-    )
 
 
 @jax.jit
@@ -242,7 +235,9 @@ def _watched(
         return Leg(trajectory_seeds(jax.random.fold_in(key, number), COPIES), course, dt)
 
     def measured(number: Array, states: Readings) -> Array:
-        return statistic(_read(jax.random.fold_in(key, number), states, noise))
+        return statistic(
+            read_out(jax.random.fold_in(jax.random.fold_in(key, number), 1), states, noise)
+        )
 
     motion, mean = mean_over_legs(motion, legs, leg_of, plan, measured)
     return motion, mean, cycle_work(params, jnp.zeros(0), 0 * motion.x, motion.x).sum()
@@ -266,7 +261,7 @@ def _released(
     def one(number: Array, carry: PyTree) -> PyTree:
         own = jax.random.fold_in(key, number)
         x = go_on(motion, Leg(trajectory_seeds(own, len(x0)), course, dt), plan)[0].x
-        columns = _read(own, x, noise).reshape(COPIES, units, units)
+        columns = read_out(jax.random.fold_in(own, 1), x, noise).reshape(COPIES, units, units)
         work = course.energies(x0).sum() + cycle_work(params, jnp.zeros(0), 0 * x, x).sum()
         found = (columns + columns.swapaxes(1, 2)) / 2
         return carry[0] + (found - carry[0]) / (number + 1), carry[1] + work

@@ -10,35 +10,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree, UInt8
 
+from thermojax.computers.starts import Start
 from thermojax.data.preprocessing import Preprocessing
 from thermojax.files import Json
 from thermojax.physics.engine.results import Run
+from thermojax.physics.model.checking import check_parts
 from thermojax.physics.model.clock import Clock
-from thermojax.physics.model.network import cycle_work
-from thermojax.physics.model.potential import (
-    Params,
-    Physics,
-    check_shapes,
-    input_count,
-    mean_kT,
-    require_network,
-)
-from thermojax.physics.running.simulate import simulate
+from thermojax.physics.model.potential import Physics, input_count, mean_kT, unit_count
+from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
+from thermojax.plumbing.trees import working_dtype
 
 TAKES_NO_DATA = "this is a generator, which takes no data: draw pictures with generate"
+WORK_IN_WORDS = "switching each stage on at x = 0, and off after its run"
 WORK_COUNTED = (
-    "switching each stage on at x = 0, and off after its run. It leaves out the reset to x = 0, "
-    "reading the units, and holding one stage's result for the next"
+    f"{WORK_IN_WORDS}. It leaves out the reset to x = 0, reading the units, and holding one "
+    "stage's result for the next"
 )
 
 
 class Stage(NamedTuple):
     """One computer of a `Generator`. It runs from x = 0."""
 
-    params: Params
+    params: PyTree
     physics: Physics = Physics()
     clock: Clock = Clock()
+
+    @property
+    def units(self) -> int:
+        """How many units it has."""
+        return unit_count(self.params, self.physics)
+
+
+class StageRun(NamedTuple):
+    """What one stage was given and did, for a batch of pictures."""
+
+    stage: Stage
+    inputs: jax.Array
+    run: Run
+    work: jax.Array
 
 
 class Generated(NamedTuple):
@@ -80,22 +90,26 @@ class Generator:
     def __post_init__(self) -> None:
         units, pixels = 0, math.prod(self.image_shape)
         for k, (params, physics, _) in enumerate(self.stages):
-            require_network(physics, "a Generator")
-            check_shapes(params, physics)
-            if input_count(params) != len(self.class_names) + units:
+            check_parts(params, physics)
+            if physics.energy is None and input_count(params) != len(self.class_names) + units:
                 raise ValueError(
                     f"stage {k} has {input_count(params)} inputs, but must take "
                     f"{len(self.class_names)} classes and the {units} units before it"
                 )
-            units = len(params.biases)
+            units = unit_count(params, physics)
         if len(self.image_shape) != 2 or not 0 < pixels <= units:
             raise ValueError(f"a last stage of {units} units cannot draw {self.image_shape} pixels")
         if {np.shape(self.readout.mean), np.shape(self.readout.std)} - {(), (pixels,)}:
             raise ValueError(f"the readout's mean or std must be one number, or {pixels} of them")
 
     def __repr__(self) -> str:
-        sizes = " → ".join(str(len(stage.params.biases)) for stage in self.stages)
+        sizes = " → ".join(str(stage.units) for stage in self.stages)
         return f"<Generator: {len(self.class_names)} classes, stages of {sizes} units>"
+
+    @property
+    def params(self) -> tuple[PyTree, ...]:
+        """Each stage's parameters."""
+        return tuple(stage.params for stage in self.stages)
 
     def with_step(self, dt: float) -> "Generator":
         """The same generator, simulated with another step."""
@@ -122,29 +136,25 @@ class Generator:
             raise ValueError(f"count must be at least 1, not {count}")
         if refused := {"books", "physics", "clock"} & set(options):
             raise TypeError(f"generate takes no {min(refused)}: each stage has its own run")
-        options |= {"save": [0.0] if "x0" in options else "final"}
         classes = self._classes(label, count)
         heat, work = np.zeros(count), np.zeros(count)
-        for (params, physics, _), inputs, run in self._in_turn(key, classes, options):
-            x, kT = run.final, mean_kT(physics) or 1
-            start = jnp.zeros_like(x) if run.path is None else run.path[:, 0]
-            work += np.asarray(cycle_work(params, inputs, start, x), float) / kT
-            heat += np.asarray(run.heat, float) / kT
+        with progress.waiting("drawing"):
+            for stage, _, run, stage_work in self._in_turn(key, classes, options):
+                x, kT = run.final, mean_kT(stage.physics) or 1
+                work += np.asarray(stage_work, float) / kT
+                heat += np.asarray(run.heat, float) / kT
         pixels = self.readout.invert(x[:, -math.prod(self.image_shape) :]).clip(0, 255).round()
         labels = np.array(self.class_names)[classes] if self.class_names else None
         return Generated(pixels.astype(np.uint8).reshape(-1, *self.image_shape), labels, heat, work)
 
-    def _in_turn(
-        self, key: Key, classes: np.ndarray, options: Json
-    ) -> Iterator[tuple[Stage, jax.Array, Run]]:
-        """Each stage, its inputs and its run."""
+    def _in_turn(self, key: Key, classes: np.ndarray, options: Json) -> Iterator[StageRun]:
         one_hot, x = jax.nn.one_hot(classes, len(self.class_names)), jnp.zeros((len(classes), 0))
         for each, stage in zip(jax.random.split(key, len(self.stages)), self.stages, strict=True):
             params, physics, clock = stage
-            inputs = jnp.concatenate([one_hot, x], axis=1, dtype=params.biases.dtype)
-            run = simulate(each, params, inputs, physics=physics, clock=clock, **options)
+            inputs = jnp.concatenate([one_hot, x], axis=1, dtype=working_dtype(params))
+            run, work = Start().cycle(each, params, inputs, physics=physics, clock=clock, **options)
             x = run.final
-            yield stage, inputs, run
+            yield StageRun(stage, inputs, run, work)
 
     def _classes(self, label: PyTree, count: int) -> np.ndarray:
         if label is None:

@@ -23,14 +23,18 @@ def _now_in(package: str, folder: str, modules: str) -> dict[str, list[str]]:
 
 
 _HOMES = {
+    **{name: [f"computers.{name}"] for name in ("computer", "generator", "metrics", "starts")},
+    "storage": ["computers.storage"],
+    "moved": ["compat.pickles"],
     **_now_in("physics", "model", "bonds clock couplings rescaling topology"),
     **_now_in("physics", "engine", "noise"),
     **_now_in("physics", "running", "action drive stream"),
     "physics.potential": ["physics.model.potential", "physics.model.landscape"],
-    "physics.protocols": ["physics.running.protocols", "moved"],
-    "physics.simulate": ["physics.running.simulate", "physics.engine.books"],
+    "physics.protocols": ["physics.running.protocols", "compat.pickles"],
+    "physics.simulate": ["physics.running.simulate", "physics.engine.results"],
     "physics.stability": ["physics.engine.faults"],
-    "physics.stepping": ["physics.engine.books"],
+    "physics.stepping": ["physics.engine.results"],
+    "physics.engine.books": ["physics.engine.results"],
     **_now_in("training", "fitting", "batches checkpoint interfaces loop masks optimizer"),
     **_now_in("training", "objectives", "action guide losses noising pathwise response"),
     **_now_in("training", "teachers", "augment kernel"),

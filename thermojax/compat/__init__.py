@@ -1,0 +1,1 @@
+"""All that only serves earlier releases: their pickles, files, runs and arguments."""

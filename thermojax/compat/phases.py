@@ -1,0 +1,13 @@
+"""Recipes whose checkpoints were begun in format 1."""
+
+from pathlib import Path
+
+from thermojax.files import PathLike
+from thermojax.training.fitting.checkpoint import version_of
+
+
+def began_in_format_1(checkpoints: PathLike | None) -> bool:
+    """Such a run ends as it began: in the computer's own units, and with a fixed heat penalty."""
+    names = ("teacher", "student", "pathwise") if checkpoints is not None else ()
+    paths = [Path(checkpoints or "", f"{name}.npz") for name in names]
+    return any(path.exists() and version_of(path) == 1 for path in paths)

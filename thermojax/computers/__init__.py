@@ -1,0 +1,1 @@
+"""Trained computers and generators: their starts, their files and their scores."""
