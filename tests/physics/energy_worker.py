@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
-    from helpers import KEY, normal, relative_error
+    from helpers import KEY, agrees, normal, relative_error
 
     import thermojax as tj
 
@@ -39,4 +39,14 @@ if __name__ == "__main__":
 
     summed = jax.jit(jax.shard_map(slope, mesh=mesh, in_specs=axis, out_specs=jax.P()))
     assert relative_error(jax.device_get(summed(split)), slope(rows)) < 1e-4
+
+    def drawn(u):
+        return tj.equilibrium.sample(KEY, 2.0, u[0], 4000, physics=conservative).states[None]
+
+    conservative, forces = tj.Physics(energy=energy, units=2), jnp.array([[1.0, 1.0], [-2.0, -2.0]])
+    each = jax.jit(jax.shard_map(drawn, mesh=mesh, in_specs=axis, out_specs=axis))
+    states = jax.device_get(each(jax.device_put(forces, jax.NamedSharding(mesh, axis))))
+    for own, force in zip(states, forces, strict=True):
+        assert agrees(own.sum(axis=1), force[0])  # the pull does not act on the centre of mass
+        assert not agrees(own.sum(axis=1), 0)
     print("agreed")

@@ -15,6 +15,7 @@ from thermojax.computers import storage
 from thermojax.computers.computer import Computer
 from thermojax.computers.generator import Generator
 from thermojax.data.columns import listed
+from thermojax.data.folders import IfAny
 from thermojax.data.schema import input_name
 from thermojax.data.signals import FrontEnd
 from thermojax.files import Json
@@ -98,7 +99,7 @@ def drawn(dataset: data.Dataset, args: argparse.Namespace) -> data.Dataset:
 
 
 def add_data_options(parser: argparse.ArgumentParser, split: str) -> None:
-    parser.set_defaults(usual_split=split)
+    parser.set_defaults(usual_split=IfAny(split))
     add = parser.add_argument_group("reading data").add_argument
     add(
         "--split",

@@ -87,6 +87,8 @@ def run(args: argparse.Namespace) -> None:
         )
     if not args.input:
         common.warn_of_unused(args, ("row", "rows", "noiseless"), "it is for a .cir netlist")
+    if args.out.suffix.lower() in (".csv", ".dat") and not args.data:
+        common.warn_of_unused(args, ["dt"], "this file holds no step, and nothing is simulated")
     if not (args.input or args.data):
         common.warn_of_unused(args, common.DATA_OPTIONS, "there is no --data or --input to read")
     heat, work = computer.training.get("heat"), computer.training.get("work")

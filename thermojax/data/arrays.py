@@ -28,6 +28,7 @@ class Arrays(NamedTuple):
     training: np.ndarray | None = None  # the same file's training inputs, which set the scale
     framing: str | None = None
     file: Path | None = None
+    has_splits: bool = False  # whether the source had several parts to choose from
     signal: bool | None = None
     rate: float | None = None
     regression: bool = False
@@ -54,7 +55,8 @@ def read_numpy(path: Path, split: str) -> Arrays:
     }
     if pairs:
         x, y = pairs[chosen_split(split, pairs, path)]
-        return Arrays(arrays[x], arrays[y], arrays[pairs["train"][0]] if "train" in pairs else None)
+        training = arrays[pairs["train"][0]] if "train" in pairs else None
+        return Arrays(arrays[x], arrays[y], training, has_splits=True)
     if len(arrays) == 1:
         beside = path.with_name(re.sub(r"im(g|age)s", "labels", path.name))
         labels = _arrays_in(beside).popitem()[1] if beside != path and beside.is_file() else None
@@ -79,7 +81,7 @@ def find_arrays(folder: Path, split: str) -> Arrays | None:
     """A split from a folder of IDX files, or of pairs like `train-imgs.npz`, `-labels.npz`."""
     if found := {s: path for s in ("train", "test") if (path := idx.find(folder, s, "images"))}:
         split = chosen_split(split, found, folder)
-        return read_idx(found[split], idx.find(folder, split, "labels"))
+        return read_idx(found[split], idx.find(folder, split, "labels"))._replace(has_splits=True)
     for each, words in SPLITS.items():
         name = re.compile(rf"(.*[-_])?({'|'.join(words)})[-_]im(g|age)s\.np[yz]")
         paths = sorted(path for path in folder.iterdir() if name.fullmatch(path.name))
@@ -87,7 +89,9 @@ def find_arrays(folder: Path, split: str) -> Arrays | None:
             names = ", ".join(path.name for path in paths)
             raise ValueError(f"{folder} holds several data sets ({names}): name one of them")
         found |= dict.fromkeys([each], paths[0]) if paths else {}
-    return read_numpy(found[chosen_split(split, found, folder)], split) if found else None
+    if not found:
+        return None
+    return read_numpy(found[chosen_split(split, found, folder)], split)._replace(has_splits=True)
 
 
 def read_pictures(
@@ -100,8 +104,8 @@ def read_pictures(
 ) -> Arrays:
     picture_files = partial(folders.labelled_files, source, suffixes=pictures.SUFFIXES)
     paths, labels = picture_files(split, labelled)
+    splits = folders.split_folders(source, pictures.SUFFIXES) if source.is_dir() else {}
     if like is None:  # every split is read as the training split is
-        splits = folders.split_folders(source, pictures.SUFFIXES) if source.is_dir() else {}
         trained = "train" in splits and split != "train"
         like = pictures.choose_format(
             *(picture_files("train", False) if trained else (paths, labels)), framing, size
@@ -109,7 +113,8 @@ def read_pictures(
     elif framing:
         like = Schema(like.inputs, image_shape=like.image_shape, framing=framing)
     inputs = np.stack(counted(partial(pictures.read_picture, like=like), paths, "reading"))
-    return Arrays(inputs, None if labels is None else np.array(labels), framing=like.framing)
+    targets = None if labels is None else np.array(labels)
+    return Arrays(inputs, targets, framing=like.framing, has_splits=bool(splits))
 
 
 def read_tfds(name: str, split: str, folder: files.PathLike | None, labelled: bool) -> Arrays:
@@ -139,22 +144,25 @@ def read_tfds(name: str, split: str, folder: files.PathLike | None, labelled: bo
             warn_unlabelled(f"tfds:{name}", int(np.sum(~known)))
         inputs, labels = inputs[known], labels[known]
         labels = np.array(feature.names)[labels] if feature.names else labels
-    return Arrays(inputs, labels)
+    return Arrays(inputs, labels, has_splits=True)
 
 
 def read_signals(
     source: Path, split: str, labelled: bool, like: Schema | None, rate: float | None
 ) -> Arrays | None:
     """A `.ts` file, a sound, or a folder of either. None if it is something else."""
+    pair = {}
     if source.is_dir():
         pair = {s: path for s in SPLITS for path in sorted(source.glob(f"*_{s.upper()}.ts"))[:1]}
         source = pair[chosen_split(split, pair, source)] if pair else source
     if series.is_series_file(source):
         inputs, targets, regression = series.read_series(source)
-        return Arrays(inputs, targets, signal=True, regression=regression)
+        return Arrays(inputs, targets, signal=True, regression=regression, has_splits=bool(pair))
     heard, seen = (folders.paths_in(source, kind.SUFFIXES) for kind in (sounds, pictures))
     if len(heard) <= len(seen) and source.suffix.lower() not in sounds.SUFFIXES:
         return None
     paths, labels = folders.labelled_files(source, split, labelled, sounds.SUFFIXES)
     inputs, rate = sounds.read_sounds(paths, like, rate)
-    return Arrays(inputs, None if labels is None else np.array(labels), signal=True, rate=rate)
+    targets = None if labels is None else np.array(labels)
+    has_splits = source.is_dir() and bool(folders.split_folders(source, sounds.SUFFIXES))
+    return Arrays(inputs, targets, signal=True, rate=rate, has_splits=has_splits)

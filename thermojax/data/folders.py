@@ -13,6 +13,10 @@ SPLITS = {
 Suffixes = Collection[str]
 
 
+class IfAny(str):
+    """A split to take if the source has several, with no complaint if it is all of one piece."""
+
+
 def chosen_split(wanted: str, present: Collection[str], source: object) -> str:
     """The wanted split, or with a warning the nearest there is. Training rows are no validation."""
     if wanted in present:

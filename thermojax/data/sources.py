@@ -13,7 +13,8 @@ from thermojax import files
 from thermojax.data import arrays, idx, pictures, spoken
 from thermojax.data.arrays import Arrays
 from thermojax.data.dataset import Dataset, assemble, from_table, is_frame
-from thermojax.data.folders import SPLITS, chosen_split
+from thermojax.data.folders import SPLITS, IfAny, chosen_split
+from thermojax.data.idle import Origin, warn_of_idle_options
 from thermojax.data.named import SOURCES, load_named
 from thermojax.data.schema import Schema, Unlabelled, Wishes
 from thermojax.data.streams import opened
@@ -126,45 +127,27 @@ def load(
         raise ValueError(f"regression does not apply to {name}, which has classes")
     if like is not None:
         like.check_takes(dataset.schema, name)
-    chosen = {"label": _strings(label), "ignore": _strings(ignore), "keep": _strings(keep)} | {
-        "header": header is not None,
-        "encoding": encoding,
-        "decimal": decimal,
-        "folder": folder,
-        "framing": framing,
-        "size": size,
-        "transpose": transpose,
-        "signal": signal is False,
-        "rate": rate,
+    chosen = {
+        **{"label": _strings(label), "ignore": _strings(ignore), "keep": _strings(keep)},
+        **{"header": header is not None, "encoding": encoding, "decimal": decimal},
+        **{"framing": framing, "size": size, "transpose": transpose, "folder": folder},
+        **{"signal": signal is False, "rate": rate},
+        "split": split != "train" and not isinstance(split, IfAny),
     }
-    for option, reason in _idle_options(source, found, dataset.schema, like, rate).items():
-        if chosen[option]:
-            warnings.warn(f"the option {option} is not used: {name} {reason}", stacklevel=2)
+    warn_of_idle_options(chosen, name, _origin(source, found), dataset.schema, like)
     return dataset if labelled else replace(dataset, targets=None)
 
 
-def _idle_options(
-    source: object, found: Arrays | None, schema: Schema, like: Schema | None, rate: float | None
-) -> dict[str, str]:
-    """The options of `load` that can do nothing for this source, each with the reason."""
-    name = "" if is_frame(source) else str(source)
-    is_table = not found and name not in NAMED
-    rules = (
-        ("label ignore keep", is_table, "is no table"),
-        ("header encoding decimal", is_table and name, "is no table's file"),
-        ("folder", name in NAMED or name.startswith("tfds:"), "is no named data set"),
-        ("framing", found and schema.image_shape, "holds no picture to frame"),
-        ("size", like is None, "is read at the computer's size"),
-        ("transpose", found and not schema.signal, "holds no arrays of images"),
-        ("signal", not schema.signal, "can only be signals"),
-        ("rate", rate == schema.rate, "has no rate to choose"),
+def _origin(source: object, found: Arrays | None) -> Origin:
+    is_named = not is_frame(source) and source in NAMED
+    is_table = not (found or is_named)
+    return Origin(
+        is_table=is_table,
+        is_table_file=is_table and not is_frame(source),
+        has_folder=is_named or (isinstance(source, str) and source.startswith("tfds:")),
+        has_arrays=bool(found),
+        has_splits=is_named or bool(found and found.has_splits),
     )
-    return {
-        option: reason
-        for options, applies, reason in rules
-        if not applies
-        for option in options.split()
-    }
 
 
 def _strings(columns: str | int | Sequence[str | int]) -> list[str]:

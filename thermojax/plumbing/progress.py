@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 T = TypeVar("T")
 R = TypeVar("R")
 PATIENCE = 2.0  # seconds before anything is shown
-_PATIENCE_OF_A_LOG = 10.0  # a file keeps every update, so it gets fewer of them
+PATIENCE_OF_A_LOG = 10.0  # a file keeps every update, so it gets fewer of them
 _wanted = ContextVar("progress", default=False)
 
 
@@ -44,7 +44,7 @@ def waiting(label: str) -> Iterator[None]:
     if not _wanted.get():
         yield
         return
-    interval = PATIENCE if sys.stderr.isatty() else _PATIENCE_OF_A_LOG
+    interval = PATIENCE if sys.stderr.isatty() else PATIENCE_OF_A_LOG
     finished = threading.Event()
     with tqdm(desc=label, bar_format="{desc}: {elapsed}", delay=interval / 2, miniters=0) as clock:
 

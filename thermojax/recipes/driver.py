@@ -4,6 +4,7 @@ A kind of computer says what each `Phase` minimises. The driver gives it the use
 progress bar, a checkpoint and the heat budget's Lagrange multiplier, and joins up the history.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from thermojax.physics.engine.faults import DivergenceError
 from thermojax.plumbing.shapes import Key, Number, Scalar
 from thermojax.recipes.phases import phase as bar_and_checkpoint
 from thermojax.training import Fit, Transform, fit
+from thermojax.training.fitting.budget import _GAIN as GAIN
 from thermojax.training.fitting.budget import AIM, Budgeted
 
 OPTIONS = ("mask", "monitor", "mesh", "average", "report_every", "balance", "transform")
@@ -39,12 +41,14 @@ class Budget(NamedTuple):
     Attributes:
         limit: In kT, or None for no limit.
         audit: `(key, trained) -> energy`, as it will be scored.
-        multiplier: The first. By default, that with which the last phase ended.
+        multiplier: The first. By default, that on which the last phase had settled.
+        steps: In how many it is to settle, if that is not within this one phase.
     """
 
     limit: float | None
     audit: Callable[[Key, PyTree], Scalar] | None = None
     multiplier: float | None = None
+    steps: int | None = None
 
 
 @dataclass(frozen=True)
@@ -113,8 +117,8 @@ class Driver:
 
     @property
     def multiplier(self) -> float:
-        """The budget's, at the last report."""
-        return (self.history or [{}])[-1].get("multiplier", Budgeted.multiplier)
+        """The budget's, as the last phase left it."""
+        return settled_multiplier(self.history)
 
     def options_of(self, name: str, transform: Transform | None) -> dict[str, Any]:
         """The options of `fit` that every phase has. The user's transform comes first."""
@@ -169,16 +173,24 @@ class Driver:
         return np.tile(labels, len(phase.data[0]) // len(labels))
 
     def _constrained(self, phase: Phase) -> PyTree:
-        limit, audit, multiplier = phase.budget
+        limit, audit, multiplier, steps = phase.budget
         if limit is None:
             return phase.objective
         first = self.multiplier if multiplier is None else multiplier
-        return Budgeted(phase.objective, limit, phase.steps, audit, first)
+        return Budgeted(phase.objective, limit, steps or phase.steps, audit, first)
 
     def _record(self, reports: list[dict[str, float]]) -> None:
         before = self.history[-1]["step"] if self.history else 0
         self.history += [report | {"step": before + report["step"]} for report in reports]
         self._near_budget = max(report.get("budget_used", 0) for report in reports) > AIM - _MISS
+
+
+def settled_multiplier(history: list[dict[str, float]]) -> float:
+    """The last multiplier, less its response to the last excess, which the next phase adds anew."""
+    if not history or "multiplier" not in history[-1]:
+        return Budgeted.multiplier
+    last = history[-1]
+    return last["multiplier"] * math.exp(-GAIN * (last["budget_used"] - AIM))
 
 
 def in_turn(first: Transform, second: Transform) -> Transform:

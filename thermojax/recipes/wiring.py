@@ -21,7 +21,7 @@ from jaxtyping import Bool, PyTree
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.potential import Params
 from thermojax.plumbing.shapes import Key
-from thermojax.recipes.driver import Budget, Driver, Phase
+from thermojax.recipes.driver import Budget, Driver, Phase, settled_multiplier
 from thermojax.recipes.phases import cosine, steps_for
 from thermojax.recipes.settings import Wiring
 from thermojax.training import Transform
@@ -73,7 +73,7 @@ def learn_wiring(
     short = math.ceil(steps / (len(_SURPLUS) - 1))
     if wiring.layer_epochs:  # they will do the last round's work, and faster
         steps = short = math.ceil(2 * steps / len(_SURPLUS))
-    multiplier = None
+    multiplier, total = None, steps + short * (len(_SURPLUS) - 1)
     for number, surplus in enumerate(_SURPLUS):
         importance = [np.abs(layers[0][0]) * spread[:, None], *(np.abs(w) for w, _ in layers[1:])]
         masks = _strongest(importance, wiring, surplus)
@@ -87,12 +87,12 @@ def learn_wiring(
             batch_size,
             transform=transform,
             mask=[(mask, True) for mask in masks],
-            budget=Budget(budget, multiplier=multiplier),
+            budget=Budget(budget, multiplier=multiplier, steps=total),
             report_every=short,
         )
         kept = [(w * mask, b) for (w, b), mask in zip(layers, masks, strict=True)]
         layers, history = driver.run(jax.random.fold_in(key, number), phase, kept)
-        multiplier = history[-1].get("multiplier")
+        multiplier = settled_multiplier(history)
     return _as_params(layers, masks, mean)
 
 
