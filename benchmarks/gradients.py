@@ -6,14 +6,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from common import Row, arguments, race, report
 from jax.flatten_util import ravel_pytree
 from matplotlib.figure import Figure
 
 import thermojax as tj
 from thermojax import figures
-from thermojax.training import GuideAction, fit
+from thermojax.training import GuideAction, fit, plain_sgd
 
 KEY = jax.random.key(0)
 GRADIENTS = ("autodiff", "analytic", "compressed")
@@ -89,7 +88,7 @@ def online(digits: int) -> list[Row]:
         jax.clear_caches()
         began = time.perf_counter()
         objective = objectives[name]()
-        run = fit(KEY, start, objective, optax.sgd(1e-5), data, steps=digits, batch_size=1)
+        run = fit(KEY, start, objective, plain_sgd(1e-5), data, steps=digits, batch_size=1)
         times[name].append(time.perf_counter() - began)
         results[name] = run.params
     return [

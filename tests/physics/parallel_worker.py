@@ -5,7 +5,6 @@ import sys
 
 import jax
 import numpy as np
-import optax
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 3)
@@ -86,7 +85,7 @@ if __name__ == "__main__":
         assert relative_error(jax.device_get(jax.jit(summed)(split)), warmed(rows)) < 1e-4
 
     biases = 20 * normal(37, 4)
-    action, sgd = tj.training.GuideAction.build(biases, clock=clock), optax.sgd(0.1)
+    action, sgd = tj.training.GuideAction.build(biases, clock=clock), tj.training.plain_sgd(0.1)
     for objective, targets, batch_size in [
         (tj.training.Pathwise(tj.training.squared_error, clock=clock), normal(37, 2), 12),
         (tj.training.Pathwise(tj.training.squared_error, clock=clock), normal(37, 2), 7),

@@ -11,6 +11,7 @@ from helpers import KEY, ROOT, flat, normal, random_params, relative_error
 
 import thermojax as tj
 from thermojax import training
+from thermojax.training.fitting import online
 
 DATA = normal(64, 3), (normal(64, 3)[:, 0] > 0).astype(int)
 OBJECTIVE = training.Pathwise(training.CrossEntropy(2))
@@ -66,13 +67,32 @@ def test_deferred_online_sgd_equals_the_plain_loop(x64, varied):
     objective = training.GuideAction.build(data[1], physics=physics)
     mask = tj.Params(True, tj.topology.layered(3, (2, 2)).couplings, True) if varied else None
     options = {"steps": 700, "batch_size": 1, "report_every": 150, "mask": mask}
+    optimizers = training.plain_sgd(1e-3), optax.sgd(1e-3), training.plain_sgd(0.99e-3)
     fast, plain, slower = (
-        training.fit(KEY, start, objective, optax.sgd(rate), data, **options)
-        for rate in (1e-3, lambda _: 1e-3, 0.99e-3)  # a schedule is not deferred
+        training.fit(KEY, start, objective, optimizer, data, **options) for optimizer in optimizers
     )
     assert relative_error(fast.params, plain.params) < 1e-9
     assert relative_error(slower.params, plain.params) > 1e-4
     np.testing.assert_allclose(*([row["loss"] for row in run.history] for run in (fast, plain)))
+
+
+def test_only_plain_sgd_is_deferred_and_each_array_has_its_own_rate(monkeypatch):
+    data, start = (normal(8, 3), 20 * normal(8, 4, seed=2)), random_params()
+    objective, rates = training.GuideAction.build(data[1]), tj.Params(1e-3, 1e-4, 1e-2)
+    deferred, advance = [], online.advance
+    monkeypatch.setattr(online, "advance", lambda *given: deferred.append(1) or advance(*given))
+
+    def moved(optimizer):
+        end = training.fit(KEY, start, objective, optimizer, data, steps=8, batch_size=1).params
+        return flat(end) - flat(start)
+
+    plain = moved(optax.chain(training.plain_sgd(rates), optax.identity()))
+    assert not deferred
+    assert relative_error(moved(training.plain_sgd(rates)), plain) < 1e-3
+    assert deferred
+    assert relative_error(moved(training.plain_sgd(1e-3)), plain) > 0.1
+    with pytest.raises(TypeError, match="constant rates"):
+        training.plain_sgd(optax.constant_schedule(0.1))
 
 
 def interrupted(path, optimizer):

@@ -13,6 +13,7 @@ from thermojax.training.fitting.interfaces import (
 )
 from thermojax.training.fitting.loop import Fit, fit
 from thermojax.training.fitting.optimizer import coupling_optimizer
+from thermojax.training.fitting.sgd import plain_sgd
 from thermojax.training.objectives.action import GuideAction, ObservedAction
 from thermojax.training.objectives.guide import guide_paths
 from thermojax.training.objectives.likelihood import Likelihood
@@ -51,6 +52,7 @@ __all__ = [
     "fit",
     "guide_paths",
     "learn_on_chip",
+    "plain_sgd",
     "retrain",
     "squared_error",
 ]

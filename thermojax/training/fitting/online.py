@@ -21,43 +21,28 @@ from thermojax.physics.model.couplings import is_sparse, matmul
 from thermojax.physics.model.potential import Params, Physics, input_field
 from thermojax.plumbing import backend
 from thermojax.plumbing.parallel import leave_sharding_to_compiler
+from thermojax.training.fitting.sgd import Descent
 from thermojax.training.fitting.step import Problem, Progress, Rows
 from thermojax.training.objectives.action import GuideAction
 
 
 def plain_rates(
     optimizer: optax.GradientTransformation, params: PyTree, problem: Problem
-) -> Float[Array, "3"] | None:
+) -> Float[np.ndarray, "3"] | None:
     """The factor that turns each array's gradient into its update, if the shortcut applies.
 
-    It does for the compressed guide action on dense parameters, under an optimiser that has no
-    state and only scales gradients, whatever their size and the parameters.
+    It does for the compressed guide action on dense parameters, under `plain_sgd`.
     """
-    objective = problem.objective
-    if not (type(objective) is GuideAction and objective.table and type(params) is Params):
+    objective, descent = problem.objective, optimizer.update
+    if not (type(objective) is GuideAction and objective.table and isinstance(descent, Descent)):
+        return None
+    if type(params) is not Params or any(map(is_sparse, params)):
         return None
     extras = problem.transform, problem.linear, problem.mask.input_couplings, problem.mask.biases
-    state = optimizer.init(params)
-    if any(map(is_sparse, params)) or jax.tree.leaves(state):
-        return None
     if any(extra is not None for extra in extras):
         return None
-    rng, ratios = np.random.default_rng(0), []
-
-    def random(size: float) -> PyTree:
-        return jax.tree.map(lambda a: (size * rng.normal(size=a.shape)).astype(a.dtype), params)
-
-    for size in (1e-12, 1.0, 1e12):
-        gradient = random(size)
-        try:
-            updates = optimizer.update(gradient, state, random(size))[0]
-        except TypeError:  # it needs the loss
-            return None
-        ratios.append(jax.tree.leaves(jax.tree.map(np.divide, updates, gradient)))
-    rates = [np.ravel(each) for each in zip(*ratios, strict=True)]
-    if all(each.size and np.allclose(each, each[0], rtol=1e-6, atol=0) for each in rates):
-        return jnp.asarray(np.array([np.median(each) for each in rates]))
-    return None
+    rates = descent.rates if isinstance(descent.rates, Params) else [descent.rates] * len(params)
+    return None if any(map(np.ndim, rates)) else -np.array(rates, float)
 
 
 def _outer_products(a: Float[Array, "few m"], b: Float[Array, "few n"]) -> Float[Array, "m n"]:
@@ -67,7 +52,7 @@ def _outer_products(a: Float[Array, "few m"], b: Float[Array, "few n"]) -> Float
 
 
 def advance(
-    count: int | Array, rows: Rows, params: Params, problem: Problem, rates: Float[Array, "3"]
+    count: int, rows: Rows, params: Params, problem: Problem, rates: Float[np.ndarray, "3"]
 ) -> Progress:
     """`count` updates of one row each."""
     return _compiled(backend.tuning())(count, rows, params, problem, rates)
