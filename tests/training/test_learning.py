@@ -1,12 +1,13 @@
 """Learning on a device that can only be programmed, run and read."""
 
+import shutil
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, agrees, flat, normal, random_params, relative_error, sparse_params
+from helpers import KEY, ROOT, agrees, flat, normal, random_params, relative_error, sparse_params
 from scipy.optimize import root
 
 import thermojax as tj
@@ -336,6 +337,24 @@ def test_a_killed_run_goes_on_to_the_same_end(tmp_path, capsys):
     assert "going on" in capsys.readouterr().err
     with pytest.raises(ValueError, match="differs in"):
         learn(Failing(), data=rings(600, 5), **options)
+
+
+def test_a_frozen_checkpoint_resumes_without_a_second_survey(tmp_path):
+    """Release e997bd1 wrote it, and was killed at the device's 150th call."""
+    path = shutil.copy(ROOT / "tests" / "frozen" / "checkpoint-3-chip.npz", tmp_path)
+    whole = learn(Failing(), runs=4000)
+    with pytest.raises(KeyboardInterrupt):  # after it has been written again, in today's format
+        learn(Failing(30, killed), runs=4000, checkpoint=path)
+    resumed = learn(device := Failing(), runs=4000, checkpoint=path)
+    assert sum(device.calls) < 1500 < resumed.runs == whole.runs
+    assert [set(row) for row in resumed.history] == [set(row) for row in whole.history]
+    assert relative_error(resumed.params, whole.params) < 1e-2
+
+
+def test_the_checkpoint_of_another_kind_of_training_is_refused(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "frozen" / "checkpoint-3.npz", tmp_path)
+    with pytest.raises(ValueError, match="another kind of training"):
+        learn(Failing(), checkpoint=path)
 
 
 @pytest.mark.parametrize(

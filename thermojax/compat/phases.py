@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from thermojax.compat.checkpoints import version_of
 from thermojax.files import PathLike
-from thermojax.training.fitting.checkpoint import version_of
 
 
 def began_in_format_1(checkpoints: PathLike | None) -> bool:

@@ -25,7 +25,7 @@ from thermojax.training.device.instrument import Instrument, PushedDevice
 from thermojax.training.device.modelled import Modelled, Twin
 from thermojax.training.device.nudging import Loss, Nudging
 from thermojax.training.device.survey import Scales, remembers, survey
-from thermojax.training.fitting.checkpoint import history_in
+from thermojax.training.fitting.checkpoint import notes_in
 from thermojax.training.fitting.interfaces import Transform
 from thermojax.training.fitting.loop import checked_data, fit
 from thermojax.training.fitting.masks import full_mask
@@ -165,8 +165,6 @@ def learn_on_chip(
     def programmed(trained: PyTree) -> Params:
         return trained.params if simulation else trained
 
-    notes = {f"survey {name}": value for name, value in scales._asdict().items()}
-    notes["survey runs"] = spent
     trained, history = fit(
         training,
         start,
@@ -177,14 +175,12 @@ def learn_on_chip(
         batch_size=size,
         mask=mask,
         transform=transform,
-        monitor=lambda trained: {**(monitor(programmed(trained)) if monitor else {}), **notes},
+        monitor=lambda trained: monitor(programmed(trained)) if monitor else {},
         progress=progress,
         checkpoint=checkpoint,
+        notes={"scales": scales._asdict(), "survey_runs": spent},
     )
-    history = [
-        {"runs": spent + each * row["step"]} | {k: v for k, v in row.items() if k not in notes}
-        for row in history
-    ]
+    history = [{"runs": spent + each * row["step"]} | row for row in history]
     return Learned(programmed(trained), spent + each * steps, history)
 
 
@@ -228,8 +224,7 @@ def _simulation(model: Computer, params: Params, outputs: int) -> Pathwise:
 
 def _recalled(checkpoint: Path) -> tuple[Scales, int]:
     """What the survey found, and its runs. A second one would find slightly other scales."""
-    notes = history_in(checkpoint)[-1]
-    if "survey runs" not in notes:
+    notes = notes_in(checkpoint)
+    if "scales" not in notes:
         raise ValueError(f"{checkpoint} is the checkpoint of another kind of training")
-    force, motion, *flags = (notes[f"survey {name}"] for name in Scales._fields)
-    return Scales(force, motion, *map(bool, flags)), int(notes["survey runs"])
+    return Scales(**notes["scales"]), notes["survey_runs"]

@@ -10,10 +10,11 @@ from jax import Array
 from jaxtyping import PyTree
 
 from thermojax import files
+from thermojax.compat import checkpoints as earlier
 from thermojax.physics.model.couplings import is_sparse, to_arrays
 from thermojax.physics.model.potential import FUNCTIONS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _TOLERANCE = 1e-5  # so that rounding on another machine does not make another run
 
 
@@ -25,7 +26,7 @@ class State(NamedTuple):
     average: PyTree
     step: int
     history: list[dict[str, float]]
-    dual: PyTree = None  # of a heat budget. Only this needs format 3
+    dual: PyTree = None  # of a heat budget
 
     @property
     def trees(self) -> tuple[PyTree, PyTree, PyTree, PyTree]:
@@ -33,32 +34,35 @@ class State(NamedTuple):
 
 
 class Checkpoint:
-    """A file that holds the latest `State` of one particular run.
+    """A file that holds the latest `State` of one particular run, and its caller's `notes`.
 
     The run is known by its `settings`, and by a sketch of each of its `parts`: the start, the
-    data, the mask and so on. A run that began in format 1 is known as that format knew it, and
-    stays in it.
+    data, the mask and so on.
     """
 
     def __init__(
-        self, path: files.PathLike, settings: list[float], parts: Mapping[str, PyTree]
+        self,
+        path: files.PathLike,
+        settings: list[float],
+        parts: Mapping[str, PyTree],
+        notes: files.Json | None = None,
     ) -> None:
-        self._path, self._settings, self._parts = Path(path), settings, parts
-        self._version = version_of(self._path) if self._path.exists() else 2
-        self._identity: files.Json = (
-            {"sketches": {name: _sketches(tree) for name, tree in parts.items()}}
-            if self._version > 1
-            else {"moments": list(map(_moment, jax.tree.leaves((parts["start"], parts["data"]))))}
-        )
+        self._path, self._settings, self._notes = Path(path), settings, notes
+        if self._path.exists() and earlier.version_of(self._path) == 1:
+            leaves = jax.tree.leaves((parts["start"], parts["data"]))
+            self._identity = earlier.format_1_identity(map(_rows, leaves))
+        else:
+            sketches = {name: _sketches(tree) for name, tree in parts.items()}
+            self._identity = {"format_version": FORMAT_VERSION, "sketches": sketches}
 
     def save(self, state: State) -> None:
         if jax.process_index() == 0:
             meta = {
-                "format_version": self._version if state.dual is None else 3,
-                "settings": self._settings,
                 **self._identity,
+                "settings": self._settings,
                 "step": state.step,
                 "history": [{k: repr(v) for k, v in row.items()} for row in state.history],
+                "notes": self._notes or {},
             }
             leaves = map(stored, jax.tree.leaves(state.trees))
             files.write_npz(self._path, {str(i): leaf for i, leaf in enumerate(leaves)}, meta)
@@ -67,13 +71,12 @@ class Checkpoint:
         """The saved state, or `fresh` if there is none."""
         if not self._path.exists():
             return fresh
-        arrays, meta = files.read_versioned(self._path, "checkpoint", FORMAT_VERSION)
+        arrays, meta = _read(self._path)
         leaves, structure = jax.tree.flatten(fresh.trees)
         saved = [arrays.get(str(i)) for i in range(len(arrays))]
-        if self._version == 2:  # its budget had a penalty, from which a multiplier takes over
-            saved += map(stored, jax.tree.leaves(fresh.dual))
+        saved = earlier.with_multiplier(saved, meta, list(map(stored, fresh.dual or ())))
         differences = self._differences(meta)
-        if list(map(np.shape, saved)) != [stored(leaf).shape for leaf in leaves]:  # type: ignore[arg-type]
+        if list(map(np.shape, saved)) != [stored(leaf).shape for leaf in leaves]:
             differences.append("optimiser")
         if differences:
             raise ValueError(
@@ -81,21 +84,20 @@ class Checkpoint:
                 f"or settings (it differs in: {', '.join(differences)}). Restore those, or choose "
                 "another path"
             )
-        restored = map(_restored, saved, leaves)  # type: ignore[arg-type]
+        restored = map(_restored, saved, leaves)
         params, optimizer, average, dual = jax.tree.unflatten(structure, restored)
-        return State(params, optimizer, average, meta["step"], _history(meta), dual)
+        history = [{name: float(value) for name, value in row.items()} for row in meta["history"]]
+        return State(params, optimizer, average, meta["step"], history, dual)
 
     def _differences(self, meta: files.Json) -> list[str]:
         found = [] if meta.get("settings") == self._settings else ["key, length or batch size"]
-        if self._version == 1:
-            theirs, mine = meta.get("moments", []), self._identity["moments"]
-            same = len(theirs) == len(mine) and np.allclose(theirs, mine, _TOLERANCE, 0)
-            return found + ["data or start"] * (not same)
+        if meta["format_version"] == 1:
+            return found + earlier.format_1_differences(meta, self._identity, _TOLERANCE)
         saved, own = meta.get("sketches", {}), self._identity["sketches"]
         found += [name for name in FUNCTIONS if name in saved and name not in own]
         for name, mine in own.items():
             theirs = saved.get(name)
-            if name == "potential" and theirs is None:  # the file may be from an earlier release
+            if theirs is None and name in earlier.OPTIONAL_SKETCHES:
                 continue
             if np.shape(theirs) != np.shape(mine) or not all(
                 np.allclose(a, b, 0, _TOLERANCE * b[0]) for a, b in zip(theirs, mine, strict=True)
@@ -104,18 +106,14 @@ class Checkpoint:
         return found
 
 
-def version_of(path: Path) -> int:
-    """A checkpoint's format."""
-    return files.read_versioned(path, "checkpoint", FORMAT_VERSION)[1]["format_version"]
+def notes_in(path: Path) -> files.Json:
+    """The `notes` that `fit` was given when it wrote this checkpoint."""
+    return _read(path)[1].get("notes", {})
 
 
-def history_in(path: Path) -> list[dict[str, float]]:
-    """The reports that a checkpoint holds."""
-    return _history(files.read_versioned(path, "checkpoint", FORMAT_VERSION)[1])
-
-
-def _history(meta: files.Json) -> list[dict[str, float]]:
-    return [{name: float(value) for name, value in row.items()} for row in meta["history"]]
+def _read(path: Path) -> tuple[dict[str, np.ndarray], files.Json]:
+    arrays, meta = files.read_versioned(path, "checkpoint", FORMAT_VERSION)
+    return arrays, earlier.with_notes(meta)
 
 
 def _is_key(array: object) -> bool:
@@ -152,10 +150,3 @@ def _sketches(tree: PyTree) -> list[list[float]]:
             sketch += [np.vdot(block, block), *np.sum(block @ across * down[i : i + 1024], axis=0)]
         sketches.append([float(sketch[0] ** 0.5), *sketch[1:].tolist()])
     return sketches
-
-
-def _moment(array: PyTree) -> float:
-    """Format 1's sketch: a sum of squares that also depends on the order of the rows."""
-    rows = _rows(array)
-    squares = np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
-    return float(squares @ (1 + np.arange(len(rows)) % 7))

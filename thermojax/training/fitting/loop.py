@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from thermojax.files import PathLike
+from thermojax.files import Json, PathLike
 from thermojax.physics.engine.faults import DivergenceError
 from thermojax.physics.model.bounded import has_linear_units
 from thermojax.physics.model.potential import Params, constants, is_network
@@ -60,6 +60,7 @@ def fit(
     monitor: Callable[[PyTree], Mapping[str, Number]] | None = None,
     progress: str | None = None,
     checkpoint: PathLike | None = None,
+    notes: Json | None = None,
     mesh: Mesh | None = None,
 ) -> Fit:
     """Minimise an objective over shuffled batches. One key gives one result.
@@ -87,6 +88,7 @@ def fit(
         progress: A label for a progress bar on stderr.
         checkpoint: A file to keep the state in. If it exists, the run resumes from it and ends
             exactly as an unbroken one would.
+        notes: Plain JSON values for the checkpoint to keep, as `notes` in its `meta`.
         mesh: Devices to share each batch. Every process passes the same, whole `data`.
 
     Raises:
@@ -121,7 +123,7 @@ def fit(
             parts["untrained parameters"] = problem.untrained
         first_rows = np.arange(batch_size) % row_count
         parts |= model_values(key, objective, problem.whole(params), problem, first_rows)
-        store = Checkpoint(checkpoint, [*seed, steps, batch_size, every, average], parts)
+        store = Checkpoint(checkpoint, [*seed, steps, batch_size, every, average], parts, notes)
         state = store.restore(state)
 
     advance = step.advance if is_traceable(objective) else step.advance_in_python
