@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -26,23 +27,27 @@ _LEGS = 25  # parts of a run. Each ends in an audit, and the integral term takes
 
 
 class Dual(NamedTuple):
-    """What is carried from one update to the next. Heats are in budgets."""
+    """What is carried from one update to the next. Heats are in budgets.
 
-    integral: Scalar  # log λ, if the heat were at its aim
-    heat: Scalar  # of the last few batches
-    leg: Scalar  # the sum over the batches since the last audit
-    correction: Scalar  # what the audits found: 1 + the real heat, over 1 + the batches'
+    Its numbers are JAX's within a compiled program, and NumPy's between two.
+    """
+
+    integral: Number  # log λ, if the heat were at its aim
+    heat: Number  # of the last few batches
+    leg: Number  # the sum over the batches since the last audit
+    correction: Number  # what the audits found: 1 + the real heat, over 1 + the batches'
 
     @property
-    def excess(self) -> Scalar:
-        return jnp.clip((1 + self.heat) * self.correction - (1 + AIM), -1, 1)
+    def excess(self) -> Number:
+        excess: PyTree = (1 + self.heat) * self.correction - (1 + AIM)
+        return excess.clip(-1, 1)
 
     @property
-    def multiplier(self) -> Scalar:
-        return jnp.exp(self.integral + _GAIN * self.excess)
+    def log_multiplier(self) -> Number:
+        return self.integral + _GAIN * self.excess
 
-    def report(self) -> dict[str, Scalar]:
-        return {"multiplier": self.multiplier, "budget_used": AIM + self.excess}
+    def report(self) -> dict[str, Number]:
+        return {"multiplier": np.exp(self.log_multiplier), "budget_used": AIM + self.excess}
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +60,8 @@ class Budgeted:
         budget: The mean heat to stay under, in kT.
         steps: How many updates there will be.
         audit: `(key, params) -> heat`. Distorted inputs, long steps and flawed chips all change
-            the heat, so this measures the one that counts.
+            the heat, so this measures the one that counts. It is a program of its own, which is
+            compiled only if the heat comes near the budget.
         multiplier: λ to begin with.
     """
 
@@ -72,7 +78,7 @@ class Budgeted:
     def first_dual(self) -> Dual:
         if not 0 < float(self.budget) < math.inf:
             raise ValueError(f"the heat budget must be positive, not {self.budget}")
-        return Dual(*map(jnp.float32, (jnp.log(self.multiplier), AIM, 0, 1)))
+        return Dual(*np.array([np.log(self.multiplier), AIM, 0, 1], np.float32))
 
     def loss_and_gradient(
         self, key: Key, params: PyTree, batch: PyTree, dual: Dual
@@ -81,27 +87,30 @@ class Budgeted:
 
         def lagrangian(params: PyTree) -> tuple[Scalar, tuple[Scalar, Scalar]]:
             loss, heat = self.objective.loss_and_heat(key, params, batch)
-            return loss + dual.multiplier * heat / self.budget, (loss, heat)
+            return loss + jnp.exp(dual.log_multiplier) * heat / self.budget, (loss, heat)
 
         (_, (loss, heat)), gradient = value_and_grad(lagrangian, params, has_aux=True)
         return loss, gradient, heat
 
-    def steer(self, key: Key, params: PyTree, dual: Dual, heat: Scalar, step: int | Array) -> Dual:
+    def steer(self, dual: Dual, heat: Scalar) -> Dual:
         """The dual after a batch with this heat."""
         heat, length = jnp.float32(heat / self.budget), jnp.maximum(self.steps // _LEGS, 1)
         dual = dual._replace(heat=dual.heat + (heat - dual.heat) / 8, leg=dual.leg + heat)
         # Far under the budget λ is as good as zero, and to lower it further would only delay it.
         pull = jnp.where(dual.excess > _IDLE / 2, dual.excess, 0)
         integral = jnp.clip(dual.integral + pull * _GAIN / (2 * length), -12, 8)
-        dual = dual._replace(integral=jnp.float32(integral))
-        if (audit := self.audit) is None:
-            return dual
+        return dual._replace(integral=jnp.float32(integral))
 
-        def corrected() -> Scalar:
-            found = (1 + audit(key, params) / self.budget) / (1 + dual.leg / length)
-            change = jnp.where(jnp.isfinite(found), jnp.clip(found, 0.1, 10) - dual.correction, 0)
-            return jnp.float32(dual.correction + change / 3)
+    @property
+    def leg_length(self) -> int:
+        """The updates from one audit to the next."""
+        return max(int(self.steps) // _LEGS, 1)
 
-        ends = (step + 1) % length == 0
-        correction = jax.lax.cond(ends & (dual.excess > _IDLE), corrected, lambda: dual.correction)
-        return dual._replace(leg=jnp.where(ends, 0, dual.leg), correction=correction)
+    def after_leg(self, dual: Dual, real_heat: Callable[[], Number]) -> Dual:
+        """The dual for the next leg. The audit, `real_heat`, is called only if it could matter."""
+        correction = dual.correction
+        if dual.excess > _IDLE:
+            found = (1 + float(real_heat()) / float(self.budget)) / (1 + dual.leg / self.leg_length)
+            if np.isfinite(found):
+                correction = correction + (np.clip(found, 0.1, 10) - correction) / 3
+        return dual._replace(leg=np.float32(0), correction=np.float32(correction))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from thermojax.physics.model.potential import Params, constants, is_network
 from thermojax.plumbing.shapes import Key, Number
 from thermojax.plumbing.static import Static
 from thermojax.training.fitting import online, step, tracing
+from thermojax.training.fitting.audits import advance_with_audits
 from thermojax.training.fitting.batches import Order
 from thermojax.training.fitting.budget import Budgeted
 from thermojax.training.fitting.checkpoint import Checkpoint, State
@@ -126,7 +128,10 @@ def fit(
         store = Checkpoint(checkpoint, [*seed, steps, batch_size, every, average], parts, notes)
         state = store.restore(state)
 
+    advance: Callable[..., step.Progress]
     advance = step.advance if is_traceable(objective) else step.advance_in_python
+    if isinstance(objective, Budgeted) and objective.audit is not None:
+        advance = partial(advance_with_audits, advance)
     update = step.Update(
         _as_pytree(optimizer.update), isinstance(optimizer, optax.GradientTransformationExtraArgs)
     )
@@ -148,7 +153,7 @@ def fit(
             _check_moments(now.optimizer_state)
             watched = monitor(problem.whole(params)) if monitor else {}
             report = {"loss": losses.mean(dtype=np.float64), **watched}
-            report |= now.dual.report() if now.dual else {}
+            report |= jax.device_get(now.dual).report() if now.dual else {}
             history = [*state.history, {"step": float(done + count)}]
             history[-1].update({name: float(value) for name, value in report.items()})
             averaged = sum(row["step"] > (1 - average) * steps for row in history)

@@ -107,7 +107,6 @@ def batch_at(
 
 def _update(
     keys: Array,
-    number: int | Array,
     rows: Int[Array | np.ndarray, " batch"],
     now: Progress,
     problem: Problem,
@@ -123,7 +122,7 @@ def _update(
     point = params.fast if lookahead else params
     loss, gradient, heat = evaluated(point)
     if isinstance(objective, Budgeted):
-        dual = objective.steer(keys[1], problem.whole(point), dual, heat, number)
+        dual = objective.steer(dual, heat)
     extras = {"value": loss, "grad": gradient, "free": problem.mask}
     updates, new_state = optimizer(
         gradient, state, params, value_fn=lambda point, free=None: loss_at(point), **extras
@@ -166,7 +165,8 @@ def _same_type(new: Array, old: Array) -> Array:
     return new if jnp.result_type(new) == jnp.result_type(old) else new.astype(jnp.result_type(old))
 
 
-def _step_keys(key: Key, first: int | Array, count: int) -> Array:
+def step_keys(key: Key, first: int | Array, count: int) -> Array:
+    """For each step, the key of its batch's transform and the key of its objective."""
     numbers = first + jnp.arange(count)
     return jax.vmap(lambda n: jax.random.split(jax.random.fold_in(key, n)))(numbers)
 
@@ -184,17 +184,15 @@ def advance(
 ) -> Progress:
     """Take `count` steps. The count is a run-time value, so a short last leg is no new program."""
 
-    def run(keys: Array, span: PyTree, rows: Rows, start: Progress, problem: Problem) -> Progress:
+    def run(keys: Array, count: Array, rows: Rows, start: Progress, problem: Problem) -> Progress:
         def body(i: Array, now: Progress) -> Progress:
-            params, state, loss, dual = _update(
-                keys[i], span[0] + i, rows[i], now, problem, optimizer, mesh
-            )
+            params, state, loss, dual = _update(keys[i], rows[i], now, problem, optimizer, mesh)
             return Progress(params, state, now.losses.at[i].set(loss), dual)
 
-        return constrain(jax.lax.fori_loop(0, span[1], body, start), mesh, split=False)
+        return constrain(jax.lax.fori_loop(0, count, body, start), mesh, split=False)
 
-    keys, start = _step_keys(key, first, len(rows)), start._replace(losses=jnp.zeros(len(rows)))
-    return leave_sharding_to_compiler(run, keys, (first, count), rows, start, problem)
+    keys, start = step_keys(key, first, len(rows)), start._replace(losses=jnp.zeros(len(rows)))
+    return leave_sharding_to_compiler(run, keys, count, rows, start, problem)
 
 
 def advance_in_python(
@@ -209,8 +207,8 @@ def advance_in_python(
 ) -> Progress:
     """`advance` for an objective that JAX cannot trace."""
     losses = []
-    for i, keys in enumerate(_step_keys(key, first, count)):
-        params, state, loss, dual = _update(keys, first + i, rows[i], now, problem, optimizer, mesh)
+    for i, keys in enumerate(step_keys(key, first, count)):
+        params, state, loss, dual = _update(keys, rows[i], now, problem, optimizer, mesh)
         now = Progress(params, state, now.losses, dual)
         losses.append(loss)
     return now._replace(losses=jnp.asarray(losses))
