@@ -128,8 +128,9 @@ def fit(
         store = Checkpoint(checkpoint, [*seed, steps, batch_size, every, average], parts, notes)
         state = store.restore(state)
 
-    advance: Callable[..., step.Progress]
-    advance = step.advance if is_traceable(objective) else step.advance_in_python
+    advance: Callable[..., step.Progress] = step.advance_in_python
+    if is_traceable(objective):
+        advance = step.compiled(step.is_small(params, problem, batch_size, mesh))
     if isinstance(objective, Budgeted) and objective.audit is not None:
         advance = partial(advance_with_audits, advance)
     update = step.Update(

@@ -1,8 +1,9 @@
 """One update, and a stretch of them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Int, PyTree
 
 from thermojax.physics.model.bounded import keep_bounded
 from thermojax.physics.model.potential import Physics
+from thermojax.plumbing import backend
 from thermojax.plumbing.parallel import constrain, leave_sharding_to_compiler
 from thermojax.plumbing.shapes import Key, Number, Scalar
 from thermojax.plumbing.static import Static
@@ -171,7 +173,22 @@ def step_keys(key: Key, first: int | Array, count: int) -> Array:
     return jax.vmap(lambda n: jax.random.split(jax.random.fold_in(key, n)))(numbers)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@cache
+def compiled(small: bool) -> Callable[..., Progress]:
+    """`advance` as one program, which is compiled in its own way if it is `small`."""
+    options = backend.small_program_options() if small else None
+    return jax.jit(advance, static_argnames="mesh", compiler_options=options)
+
+
+def is_small(params: PyTree, problem: Problem, batch_size: int, mesh: Mesh | None) -> bool:
+    """Whether an update is known to be too little work to share between cores."""
+    if mesh is not None or problem.revision != Static(""):  # a user's model may be of any size
+        return False
+    parameters = sum(np.size(array) for array in jax.tree.leaves(params))
+    row = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(problem.data))
+    return batch_size * parameters <= backend.tuning().small_update and row <= parameters
+
+
 def advance(
     key: Key,
     first: int | Array,
