@@ -1,7 +1,8 @@
 """Training the digital network."""
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from tqdm.auto import tqdm
 from thermojax.computers.computer import Computer
 from thermojax.data.dataset import Dataset
 from thermojax.files import PathLike
-from thermojax.plumbing.shapes import Key
+from thermojax.plumbing.shapes import Key, Scalar
 from thermojax.recipes.blank import Examples, prepare
 from thermojax.recipes.phases import cosine, phase, steps_for
 from thermojax.recipes.reduced import Reduction
@@ -54,18 +55,37 @@ def train_teacher(
         options |= {"steps": steps, "batch_size": recipe.batch_size, "transform": recipe.augment}
         return fit(training, blank, objective, optimizer, data, mesh=mesh, **options).params
 
-    def held_out_loss(penalty: float) -> float:
-        return sum(
-            float(loss(train(kept, penalty, report_every=steps)(inputs[held]), targets[held]))
-            for kept, held in _folds(len(inputs))
-        )
+    def held_out_losses(penalty: float) -> Iterator[float]:
+        for kept, held in _folds(len(inputs)):
+            teacher = train(kept, penalty, report_every=steps)
+            yield float(_loss_of(teacher, loss, inputs[held], targets[held]))
 
     penalty = recipe.penalties[0] if recipe.penalties else None
     if len(recipe.penalties) > 1:
-        # All are tried, because the loss is flat and rough wherever the network can memorise.
         trials = tqdm(recipe.penalties, desc="cross-validation", disable=not progress)
-        penalty = min(trials, key=held_out_loss)
+        penalty = _best(trials, held_out_losses)
     return train(slice(None), penalty, **phase("teacher", checkpoints, progress))
+
+
+def _best(penalties: Iterable[float], losses: Callable[[float], Iterable[float]]) -> float:
+    """The penalty whose folds have the least loss in all.
+
+    Every one is tried, because the loss is flat and rough wherever the network can memorise. But
+    no loss is negative, so one that is already behind needs no more folds.
+    """
+    totals: dict[float, float] = {}
+    for penalty in penalties:
+        to_beat, totals[penalty] = min(totals.values(), default=math.inf), 0.0
+        for loss in losses(penalty):
+            totals[penalty] += loss
+            if totals[penalty] > to_beat:
+                break
+    return min(totals, key=totals.__getitem__)
+
+
+@functools.partial(jax.jit, static_argnames="loss")
+def _loss_of(teacher: Teacher, loss: Callable, inputs: PyTree, targets: PyTree) -> Scalar:
+    return loss(teacher(inputs), targets)
 
 
 def fit_kernel(computer: Computer, examples: Examples, recipe: KernelRecipe) -> KernelTeacher:
