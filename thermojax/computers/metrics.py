@@ -154,7 +154,8 @@ def _measure(
     def one(key: Key) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         with computer._blaming(inputs):
             run, work = start.cycle(key, computer.params, inputs, **options)
-        return np.array(run.final[:, -computer.outputs :]), np.asarray(run.heat), np.asarray(work)
+        outputs = np.asarray(run.final)[:, -computer.outputs :].copy()
+        return outputs, np.asarray(run.heat), np.asarray(work)
 
     parts = progress.counted(one, trajectory_keys(key, trajectories), "scoring")
     outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))

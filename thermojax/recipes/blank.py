@@ -104,7 +104,8 @@ def output_count(dataset: Dataset) -> int:
 
 def is_blank(computer: Computer) -> bool:
     """Whether all its parameters are still zero."""
-    return not any(np.any(leaf) for leaf in jax.tree.leaves(computer.params) if is_float(leaf))
+    floats = filter(is_float, jax.tree.leaves(computer.params))
+    return not any(np.asarray(leaf).any() for leaf in floats)
 
 
 def usual_clock(physics: Physics, units: int) -> Clock:

@@ -157,9 +157,11 @@ class Driver:
         self, key: Key, trained: PyTree, budget: Budget, go_on: Callable[[str, Key, PyTree], PyTree]
     ) -> PyTree:
         """A short run may end before its multiplier has settled. It must then `go_on` a little."""
+        if budget.limit is None or budget.audit is None or not self._near_budget:
+            return trained
         keys = jax.random.split(key, (_LANDINGS + 1, 1 + _AUDITS))
         for attempt, (training, *audits) in enumerate(keys[:_LANDINGS]):
-            if budget.limit is None or budget.audit is None or not self._near_budget:
+            if not self._near_budget:
                 break
             used = np.mean([budget.audit(each, trained) for each in audits]) / budget.limit
             if not abs(used - AIM) > _MISS:

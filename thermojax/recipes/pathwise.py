@@ -151,6 +151,8 @@ class _Phases:
             return computer.params
         if not (wiring and wiring.epochs):
             guess = _first_guess(key, computer, self.inputs, self.recipe)
+            if self.driver.mask is None and not is_sparse(guess.couplings):
+                return guess
             return masks.where(masks.full_mask(guess, self.driver.mask), guess, computer.params)
         layered = Layered.standing_for(key, self.own, (*wiring.layers, computer.outputs))
         data, batches = (self.inputs, self.targets), (self.recipe.batch_size, self.transform)

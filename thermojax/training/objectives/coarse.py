@@ -7,6 +7,8 @@ needs Δt × their fastest rate to stay under 2.
 import math
 from dataclasses import replace
 
+import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from thermojax.physics.engine.integrators import for_long_steps
@@ -17,6 +19,8 @@ from thermojax.training.objectives.pathwise import Pathwise
 
 
 def _fewest_steps(own: Pathwise, params: PyTree) -> float:
+    if not any(np.asarray(array).any() for array in jax.tree.leaves(params.couplings)):
+        return 0.0  # as for a blank computer, which then need not wait for Lanczos's program
     return own.clock.duration * float(fastest_coupled_rate(params, own.physics)) / STABILITY_LIMIT
 
 
