@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
 
 from thermojax.computers.computer import Computer, check_computer
 from thermojax.data import Dataset, Preprocessing, signals
@@ -243,6 +242,14 @@ def _gap(dataset: Dataset) -> float:
     """The typical gap between rows, for each column; but less with over 30 rows a column."""
     rows, columns = dataset.inputs.shape
     sample = dataset.inputs[:: math.ceil(rows / 1000)]
-    distances = squareform(pdist(Preprocessing.robust(sample)(sample)))
-    gap = np.median(np.where(distances > 0, distances, np.inf).min(axis=1)) / columns**0.5
+    gap = np.median(_to_nearest_other(Preprocessing.robust(sample)(sample))) / columns**0.5
     return round(float(min(gap, 0.8, 0.8 * 30 * columns / rows)), 3)
+
+
+def _to_nearest_other(rows: np.ndarray) -> np.ndarray:
+    """Each row's distance from the nearest that differs from it."""
+    distinct, places = np.unique(rows.astype(float), axis=0, return_inverse=True)
+    lengths = np.sum(distinct**2, axis=1)
+    squares = lengths[:, None] + lengths - 2 * distinct @ distinct.T
+    np.fill_diagonal(squares, np.inf)
+    return np.sqrt(squares.min(axis=1).clip(0))[places.ravel()]

@@ -18,7 +18,6 @@ import numpy as np
 import optax
 from jax import Array
 from jaxtyping import PyTree
-from scipy.cluster.vq import kmeans2
 
 from thermojax.computers.generator import Generator, Stage
 from thermojax.data.dataset import Dataset, check_dataset
@@ -203,6 +202,8 @@ def checked_shape(dataset: Dataset, recipe: GeneratorRecipe) -> tuple[int, ...]:
 
 def _clusters(pixels: np.ndarray) -> np.ndarray:
     """Model-made labels for pictures that have none. Only the eye learns from them."""
+    from scipy.cluster.vq import kmeans2
+
     sample = pixels[:: max(len(pixels) // 5000, 1)]
     centres = np.unique(sample, axis=0)
     centres = centres[np.random.default_rng(0).permutation(len(centres))[:50]]

@@ -6,7 +6,6 @@ known before that step can predict. Each way of failing that has a χ² test.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtrc
 
 Steps = Float[np.ndarray, "recordings steps units"]
 Test = tuple[float, int]  # a χ², and its degrees of freedom
@@ -14,6 +13,8 @@ _FALSE_ALARM = 1e-5  # the chance that a test fails a sound recording
 
 
 def is_significant(statistic: float, freedom: float) -> bool:
+    from scipy.special import chdtrc
+
     return bool(freedom > 0 and chdtrc(freedom, max(statistic, 0)) < _FALSE_ALARM)
 
 

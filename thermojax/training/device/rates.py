@@ -12,7 +12,6 @@ import optax
 from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
-from scipy.linalg import svdvals
 
 from thermojax.physics.model.couplings import at_ends, project, values, with_values
 from thermojax.physics.model.potential import Params
@@ -116,6 +115,8 @@ def jitter(inputs: np.ndarray) -> InputNoise:
 
     Its variance is in proportion to Σλ²/Σλ, over the eigenvalues λ of the inputs' covariance.
     """
+    from scipy.linalg import svdvals
+
     rows = inputs[:: len(inputs) // 2048 + 1]
     spectrum = svdvals(rows - rows.mean(axis=0, dtype=float)) ** 2 / len(rows)
     return InputNoise(_JITTER * float(np.sqrt(spectrum @ spectrum / (spectrum.sum() or 1))))

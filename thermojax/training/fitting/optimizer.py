@@ -11,7 +11,6 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter1d
 
 from thermojax.physics.model.couplings import (
     at_ends,
@@ -253,6 +252,8 @@ def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
 
 
 def _blurring(shape: tuple[int, ...], blur: float) -> Callable[[Params, Params], Params]:
+    from scipy.ndimage import gaussian_filter1d
+
     down, across = (gaussian_filter1d(np.eye(n), blur, mode="constant") for n in shape[:2])
 
     def blurred(p: Params, _: Params) -> Params:

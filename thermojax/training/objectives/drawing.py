@@ -10,7 +10,6 @@ import numpy as np
 import optax
 from jax import Array
 from jaxtyping import Float, Int, PyTree
-from scipy.ndimage import gaussian_filter1d
 
 from thermojax.physics.model.potential import Physics, in_kT, onsite_energy
 from thermojax.plumbing.shapes import Batch, Key, Scalar
@@ -74,6 +73,8 @@ class Autoencoder(NamedTuple):
 
     def brushed(self, shape: tuple[int, ...]) -> list[tuple[Array, Array]]:
         """The layers, with the last one's weights blurred across the picture."""
+        from scipy.ndimage import gaussian_filter1d
+
         *hidden, (weights, offsets) = self.layers
         down, across = (gaussian_filter1d(np.eye(n, dtype=np.float32), _BLUR) for n in shape)
         maps = jnp.einsum("nab,ac,bd->ncd", weights.reshape(-1, *shape), down, across)

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
-from scipy.integrate import cumulative_trapezoid
 
 from thermojax.physics.engine.noise import counted_normal, threefry
 from thermojax.physics.model.clock import Clock
@@ -36,6 +35,8 @@ class Response(NamedTuple):
         cls, key: Key, physics: Physics, clock: Clock, tolerance: float = math.inf
     ) -> "Response":
         """For forces up to 2,200 either way. The mean must be fitted to within the `tolerance`."""
+        from scipy.integrate import cumulative_trapezoid
+
         require_network(physics, "the response of one unit")
         forces = 4 * np.sinh(np.linspace(-7, 7, 129, dtype=np.float32))
         params, fields = uncoupled(len(forces), np.float32), -np.tile(forces, (4000, 1))

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which imports each of its parts when that is first used
 from jax import Array
 from jaxtyping import Float
-from scipy.linalg import eigh, solve
-from scipy.spatial.distance import cdist
 
 from thermojax.physics.model.couplings import matmul
 
@@ -38,7 +37,9 @@ class KernelTeacher:
         x, offset = inputs.astype(float), targets.mean(axis=0, dtype=float)
         y, trial = targets - offset, np.random.default_rng(0).permutation(len(x))[:_TRIAL_ROWS]
         scales, ridge = _choose(x[trial], y[trial])
-        coefficients = solve(_kernel(x * scales) + ridge * np.eye(len(x)), y, assume_a="pos")
+        coefficients = scipy.linalg.solve(
+            _kernel(x * scales) + ridge * np.eye(len(x)), y, assume_a="pos"
+        )
         return cls(
             *(jnp.asarray(a, inputs.dtype) for a in (scales, x * scales, coefficients, offset))
         )
@@ -56,7 +57,7 @@ class KernelTeacher:
 
 
 def _kernel(x: Rows) -> Float[np.ndarray, "rows rows"]:
-    return np.exp(-cdist(x, x))
+    return np.exp(-scipy.spatial.distance.cdist(x, x))
 
 
 def _choose(x: Rows, y: Answers) -> tuple[Float[np.ndarray, " inputs"], float]:
@@ -77,7 +78,7 @@ def _choose(x: Rows, y: Answers) -> tuple[Float[np.ndarray, " inputs"], float]:
 
 def _left_out_error(x: Rows, y: Answers) -> tuple[float, float]:
     """The least mean square error of predicting each row from the others, and its ridge."""
-    spectrum, modes = eigh(_kernel(x))
+    spectrum, modes = scipy.linalg.eigh(_kernel(x))
     inverses, projected = 1 / (spectrum + _RIDGES[:, None]), modes.T @ y
     errors = [
         np.mean((modes @ (w[:, None] * projected) / (modes**2 @ w)[:, None]) ** 2) for w in inverses
@@ -86,8 +87,10 @@ def _left_out_error(x: Rows, y: Answers) -> tuple[float, float]:
 
 
 def _mean_square_slopes(x: Rows, y: Answers, ridge: float) -> Float[np.ndarray, " inputs"]:
-    distances = cdist(x, x)
-    coefficients = solve(np.exp(-distances) + ridge * np.eye(len(x)), y, assume_a="pos")
+    distances = scipy.spatial.distance.cdist(x, x)
+    coefficients = scipy.linalg.solve(
+        np.exp(-distances) + ridge * np.eye(len(x)), y, assume_a="pos"
+    )
     pull = np.exp(-distances) / np.where(distances > 0, distances, np.inf)
     slopes = ((pull * c) @ x - (pull @ c)[:, None] * x for c in coefficients.T[:30])
     return np.sum([np.mean(slope**2, axis=0) for slope in slopes], axis=0)
