@@ -58,11 +58,13 @@ def write_json(path: PathLike, value: object) -> None:
     write_text(path, to_json(value) + "\n")
 
 
-def write_npz(path: PathLike, arrays: dict[str, np.ndarray], meta: Json) -> None:
+def write_npz(
+    path: PathLike, arrays: dict[str, np.ndarray], meta: Json, *, compress: bool = True
+) -> None:
     """Arrays, and `meta` as a JSON string beside them."""
     members: Json = {**arrays, "meta": to_json(meta, indent=None)}
     with atomic_write(path) as file:
-        np.savez_compressed(file, **members)
+        (np.savez_compressed if compress else np.savez)(file, **members)
 
 
 def read_npz(path: PathLike) -> dict[str, np.ndarray]:

@@ -1,5 +1,7 @@
 """The order in which training sees its examples."""
 
+from functools import lru_cache
+
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -28,7 +30,10 @@ class Order:
     def _deal(self, group: int, first: int, last: int) -> np.ndarray:
         members = self._groups[group]
         passes = range(first // len(members), -(-last // len(members)))
-        shuffled = [
-            np.random.default_rng([*self._seed, group, n]).permutation(members) for n in passes
-        ]
-        return np.concatenate(shuffled)[first % len(members) :][: last - first]
+        places = _shuffles((*self._seed, group), len(members), passes)
+        return members[places[first % len(members) :][: last - first]]
+
+
+@lru_cache(1)  # the runs of a cross-validation all ask for the same
+def _shuffles(seed: tuple[int, ...], size: int, passes: range) -> np.ndarray:
+    return np.concatenate([np.random.default_rng([*seed, n]).permutation(size) for n in passes])

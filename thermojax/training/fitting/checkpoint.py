@@ -65,7 +65,8 @@ class Checkpoint:
                 "notes": self._notes or {},
             }
             leaves = map(stored, jax.tree.leaves(state.trees))
-            files.write_npz(self._path, {str(i): leaf for i, leaf in enumerate(leaves)}, meta)
+            arrays = {str(i): leaf for i, leaf in enumerate(leaves)}
+            files.write_npz(self._path, arrays, meta, compress=False)  # weights hardly shrink
 
     def restore(self, fresh: State) -> State:
         """The saved state, or `fresh` if there is none."""
