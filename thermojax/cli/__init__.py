@@ -23,6 +23,7 @@ _COMMANDS = "train", "evaluate", "predict", "generate", "stress", "bill", "expor
 # Importing and tracing make a million objects that last. By default Python searches them for
 # garbage after every 700, which takes a tenth of a short command's time.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_THREADS_TURN = 2e-4  # seconds. With Python's 0.005, work done `meanwhile` holds up the rest
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Results go to stdout, all else to stderr."""
     if argv is None:  # a program that calls `main` keeps its own settings
         _collect_garbage_rarely()
+        sys.setswitchinterval(_THREADS_TURN)
     parser = _Parser(prog="thermojax", description="Train and use thermodynamic computers.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in _COMMANDS:

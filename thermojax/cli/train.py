@@ -14,8 +14,9 @@ import jax
 import thermojax as tj
 from thermojax import files
 from thermojax.cli import common, train_options
+from thermojax.cli.meanwhile import importing_meanwhile
 from thermojax.cli.train_job import job_of
-from thermojax.cli.train_report import report
+from thermojax.cli.train_report import NEEDED_TO_REPORT, report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,15 +37,16 @@ def run(args: argparse.Namespace) -> None:
         print(job.about, file=sys.stderr)
         options = {"start": job.start, "checkpoints": checkpoints, "progress": True}
         try:
-            trained = tj.recipes.train(training, job.train, job.recipe, **options)
+            with importing_meanwhile(*NEEDED_TO_REPORT) as monitor:
+                trained = tj.recipes.train(
+                    training, job.train, job.recipe, monitor=monitor, **options
+                )
         except tj.DivergenceError as error:
             if error.computer is None:
                 raise
             tj.save(out / "last-good.npz", error.computer)
             raise tj.DivergenceError(f"{error} in {out / 'last-good.npz'}") from error
-        computer, metrics, text = report(trained.computer, scoring, job, args)
-        curve = tj.figures.learning_curve(trained.history, job.recipe.batch_size)
-        tj.figures.save(out / "learning.png", curve)
+        computer, metrics, text = report(trained.computer, trained.history, scoring, job, args)
         files.write_json(out / "metrics.json", {**metrics, "history": trained.history})
         record = computer.training | {"data": Path(args.data).name, "seed": args.seed} | job.record
         tj.save(out / "computer.npz", replace(computer, training=record))

@@ -10,12 +10,15 @@ import numpy as np
 import thermojax as tj
 from thermojax.cli import common
 from thermojax.cli.generate import write_sheet
+from thermojax.cli.meanwhile import meanwhile
 from thermojax.cli.train_job import PERHAPS_SEEN, Job
 from thermojax.computers.generator import WORK_COUNTED
 from thermojax.computers.metrics import warn_if_guessing
 from thermojax.files import Json
 from thermojax.plumbing.shapes import Key
 
+History = list[dict[str, float]]
+NEEDED_TO_REPORT = "thermojax.figures", "matplotlib.backends.backend_agg", "scipy.optimize"
 _CHIPS, _ROWS_ON_CHIPS, _PICTURES = 5, 2000, 100
 
 
@@ -28,29 +31,50 @@ class Report(NamedTuple):
 
 
 @singledispatch
-def report(trained: object, key: Key, job: Job, args: argparse.Namespace) -> Report:
+def report(
+    trained: object, history: History, key: Key, job: Job, args: argparse.Namespace
+) -> Report:
     """Score a computer or a generator, and write its figures into the run's folder."""
     raise TypeError(f"there is no report for a {type(trained).__name__}")
 
 
 @report.register
-def _of_computer(computer: tj.Computer, key: Key, job: Job, args: argparse.Namespace) -> Report:
+def _of_computer(
+    computer: tj.Computer, history: History, key: Key, job: Job, args: argparse.Namespace
+) -> Report:
     scored = job.held_out
     if not len(scored):
         scored = job.train[:: max(len(job.train) // computer.start.many_rows, 1)]
-    if job.scored_on == "validation" and computer.readout is None:
-        computer = tj.with_probabilities(key, computer, scored)
-    metrics = {"scored_on": job.scored_on, **tj.evaluate(key, computer, scored)}
-    if len(job.held_out):
-        warn_if_guessing(metrics, len(scored), "the rows that were held out")
-    if args.line:
-        few = scored[:: math.ceil(len(scored) / _ROWS_ON_CHIPS)]
-        metrics["chips"] = common.on_chips(key, computer, few, args.line, _CHIPS)
-    _draw(computer, key, scored, metrics, args)
+
+    def calibrate() -> tj.Computer:
+        possible = job.scored_on == "validation" and computer.readout is None
+        return tj.with_probabilities(key, computer, scored) if possible else computer
+
+    with meanwhile(calibrate) as calibrated:
+        metrics = _scores(computer, key, scored, job, args)
+        _draw(computer, key, scored, metrics, args)
+        _draw_learning(history, job, args)
     rows = f"the {job.scored_on} rows"
     if job.scored_on == PERHAPS_SEEN:
         rows = f"{PERHAPS_SEEN}, so evaluate it on others"
-    return Report(computer, metrics, f". On {rows}:\n{common.describe(metrics)}")
+    return Report(calibrated.result(), metrics, f". On {rows}:\n{common.describe(metrics)}")
+
+
+def _scores(
+    computer: tj.Computer, key: Key, rows: tj.data.Dataset, job: Job, args: argparse.Namespace
+) -> Json:
+    metrics = {"scored_on": job.scored_on, **tj.evaluate(key, computer, rows)}
+    if len(job.held_out):
+        warn_if_guessing(metrics, len(rows), "the rows that were held out")
+    if args.line:
+        few = rows[:: math.ceil(len(rows) / _ROWS_ON_CHIPS)]
+        metrics["chips"] = common.on_chips(key, computer, few, args.line, _CHIPS)
+    return metrics
+
+
+def _draw_learning(history: History, job: Job, args: argparse.Namespace) -> None:
+    curve = tj.figures.learning_curve(history, job.recipe.batch_size)
+    tj.figures.save(args.out / "learning.png", curve)
 
 
 def _draw(
@@ -70,8 +94,11 @@ def _draw(
 
 
 @report.register
-def _of_generator(generator: tj.Generator, key: Key, job: Job, args: argparse.Namespace) -> Report:
+def _of_generator(
+    generator: tj.Generator, history: History, key: Key, job: Job, args: argparse.Namespace
+) -> Report:
     drawn = generator.generate(key, _PICTURES)
     write_sheet(args.out / "samples.png", drawn.images, len(generator.class_names))
+    _draw_learning(history, job, args)
     energies = {"heat_kT": drawn.heat.mean(), "work_kT": drawn.work.mean()}
     return Report(generator, energies | {"work_counts": WORK_COUNTED}, " and samples.png")
