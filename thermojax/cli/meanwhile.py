@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 @contextmanager
 def meanwhile(task: Callable[[], T]) -> Iterator[Future[T]]:
-    """Run `task` during the block, which does not end before it has."""
+    """Run `task` during the block, which waits for it. Only `result()` raises the task's errors."""
     with ThreadPoolExecutor(1) as thread:
         yield thread.submit(contextvars.copy_context().run, task)
 

@@ -14,9 +14,9 @@ import jax
 import thermojax as tj
 from thermojax import files
 from thermojax.cli import common, train_options
-from thermojax.cli.meanwhile import importing_meanwhile
+from thermojax.cli.meanwhile import importing_meanwhile, meanwhile
 from thermojax.cli.train_job import job_of
-from thermojax.cli.train_report import NEEDED_TO_REPORT, report
+from thermojax.cli.train_report import NEEDED_TO_REPORT, rehearse, report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,10 @@ def run(args: argparse.Namespace) -> None:
         print(job.about, file=sys.stderr)
         options = {"start": job.start, "checkpoints": checkpoints, "progress": True}
         try:
-            with importing_meanwhile(*NEEDED_TO_REPORT) as monitor:
+            with (
+                meanwhile(lambda: rehearse(scoring, job)),
+                importing_meanwhile(*NEEDED_TO_REPORT) as monitor,
+            ):
                 trained = tj.recipes.train(
                     training, job.train, job.recipe, monitor=monitor, **options
                 )

@@ -60,6 +60,19 @@ def _of_computer(
     return Report(calibrated.result(), metrics, f". On {rows}:\n{common.describe(metrics)}")
 
 
+def rehearse(key: Key, job: Job) -> None:
+    """Score the untrained computer, so that the programs which score the trained one are ready.
+
+    That is a large part of the wait only for a small table.
+    """
+    blank, rows = job.start, job.train
+    if isinstance(blank, tj.Computer) and not rows.schema.signal:
+        few = blank.start.few_rows
+        if len(rows) <= few and 0 < len(job.held_out) <= few:
+            tj.evaluate(key, blank, rows[np.arange(few) % len(rows)])
+            tj.evaluate(key, blank, job.held_out)
+
+
 def _scores(
     computer: tj.Computer, key: Key, rows: tj.data.Dataset, job: Job, args: argparse.Namespace
 ) -> Json:
