@@ -339,6 +339,7 @@ def test_a_killed_run_goes_on_to_the_same_end(tmp_path, capsys):
         learn(Failing(), data=rings(600, 5), **options)
 
 
+@pytest.mark.slow
 def test_a_frozen_checkpoint_resumes_without_a_second_survey(tmp_path):
     """Release e997bd1 wrote it, and was killed at the device's 150th call."""
     path = shutil.copy(ROOT / "tests" / "frozen" / "checkpoint-3-chip.npz", tmp_path)

@@ -76,6 +76,7 @@ def test_deferred_online_sgd_equals_the_plain_loop(x64, varied):
     np.testing.assert_allclose(*([row["loss"] for row in run.history] for run in (fast, plain)))
 
 
+@pytest.mark.slow
 def test_only_plain_sgd_is_deferred_and_each_array_has_its_own_rate(monkeypatch):
     data, start = (normal(8, 3), 20 * normal(8, 4, seed=2)), random_params()
     objective, rates = training.GuideAction.build(data[1]), tj.Params(1e-3, 1e-4, 1e-2)

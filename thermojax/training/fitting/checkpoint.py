@@ -74,7 +74,7 @@ class Checkpoint:
             return fresh
         arrays, meta = _read(self._path)
         leaves, structure = jax.tree.flatten(fresh.trees)
-        saved = [arrays.get(str(i)) for i in range(len(arrays))]
+        saved: PyTree = [arrays.get(str(i)) for i in range(len(arrays))]
         saved = earlier.with_multiplier(saved, meta, list(map(stored, fresh.dual or ())))
         differences = self._differences(meta)
         if list(map(np.shape, saved)) != [stored(leaf).shape for leaf in leaves]:

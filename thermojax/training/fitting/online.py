@@ -41,7 +41,7 @@ def plain_rates(
     extras = problem.transform, problem.linear, problem.mask.input_couplings, problem.mask.biases
     if any(extra is not None for extra in extras):
         return None
-    rates = descent.rates if isinstance(descent.rates, Params) else [descent.rates] * len(params)
+    rates: PyTree = descent.rates if isinstance(descent.rates, Params) else [descent.rates] * 3
     return None if any(map(np.ndim, rates)) else -np.array(rates, float)
 
 
