@@ -18,7 +18,7 @@ from thermojax.files import Json
 from thermojax.plumbing.shapes import Key
 
 History = list[dict[str, float]]
-NEEDED_TO_REPORT = "thermojax.figures", "matplotlib.backends.backend_agg", "scipy.optimize"
+NEEDED_TO_REPORT = "thermojax.figures", "matplotlib.backends.backend_agg"
 _CHIPS, _ROWS_ON_CHIPS, _PICTURES = 5, 2000, 100
 
 

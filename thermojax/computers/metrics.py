@@ -18,6 +18,8 @@ from thermojax.physics.model.potential import mean_kT
 from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
 
+_SCALE_POWERS = -6.0, 6.0  # of e, between which the softmax's scale is sought
+_HALVINGS = 24  # of that range, to a part in a million
 _Z95 = 1.959964
 _Z99_ONE_SIDED = 2.326348
 
@@ -176,9 +178,6 @@ def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Compu
     The outputs are scaled by the one factor that makes the labels most likely. Each label is
     doubted by 1/(rows + 2), so that a few rows without a mistake do not make it certain.
     """
-    from scipy.optimize import minimize_scalar
-    from scipy.special import log_softmax
-
     check_computer(computer)
     if computer.readout or not len(held_out):
         raise ValueError("calibrating probabilities needs a classifier, and at least one row")
@@ -191,14 +190,22 @@ def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Compu
     ]  # few are run often
     wanted = np.resize(wanted, (len(rows), computer.outputs))
     outputs = computer.sample(key, rows, 10)[0].astype(float)
+    one, ten = (_best_scale(x, wanted) for x in (outputs, outputs.mean(axis=0)))
+    return replace(computer, softmax_scales=(one, ten))
 
-    def best_scale(x: np.ndarray) -> float:
-        def surprise(power: float) -> float:
-            return -np.mean(wanted * log_softmax(np.exp(power) / x.std() * x, axis=-1))
 
-        return float(np.exp(minimize_scalar(surprise, bounds=(-6, 6)).x) / x.std())
-
-    return replace(computer, softmax_scales=(best_scale(outputs), best_scale(outputs.mean(axis=0))))
+def _best_scale(
+    outputs: Float[np.ndarray, "... rows classes"], wanted: Float[np.ndarray, "rows classes"]
+) -> float:
+    """The factor with the least cross-entropy, by bisection, since that is convex in it."""
+    x = (outputs - outputs.max(axis=-1, keepdims=True)) / outputs.std()
+    low, high = _SCALE_POWERS
+    for _ in range(_HALVINGS):
+        power = (low + high) / 2
+        odds = np.exp(np.exp(power) * x)
+        slope = np.sum((odds / odds.sum(axis=-1, keepdims=True) - wanted) * x)
+        low, high = (low, power) if slope > 0 else (power, high)
+    return float(np.exp(power) / outputs.std())
 
 
 def accuracy_over_time(
