@@ -12,7 +12,7 @@ from helpers import KEY
 from jax.tree_util import Partial
 
 from thermojax.training import fit
-from thermojax.training.fitting.budget import Budgeted
+from thermojax.training.fitting.budget import Budgeted, settled_multiplier
 
 STEPS, LEG = 400, 16
 SGD = optax.sgd(1.0)
@@ -62,3 +62,14 @@ def test_a_run_that_is_killed_within_a_leg_resumes_exactly(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         noisy(checkpoint=tmp_path / "c.npz", monitor=stop)
     assert noisy(checkpoint=tmp_path / "c.npz").history == noisy().history
+
+
+def test_a_multiplier_that_overshot_comes_down_however_low_the_heat_falls():
+    def after_a_run(multiplier):
+        budgeted = Budgeted(None, budget=10.0, steps=100, multiplier=multiplier)
+        dual = jax.tree.map(jnp.asarray, budgeted.first_dual())._replace(heat=jnp.float32(0))
+        dual = jax.lax.fori_loop(0, 100, lambda _, d: budgeted.steer(d, jnp.float32(0)), dual)
+        return settled_multiplier([jax.device_get(dual).report()])
+
+    assert 0.01 < after_a_run(1000.0) <= Budgeted.slight
+    assert after_a_run(0.001) == pytest.approx(0.001, 1e-3)

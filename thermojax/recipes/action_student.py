@@ -20,8 +20,8 @@ from thermojax.recipes.phases import Trained, steps_for
 from thermojax.recipes.reduced import Reduction
 from thermojax.recipes.settings import ActionRecipe
 from thermojax.recipes.teachers import train_teacher
-from thermojax.training import GuideAction, Teacher
-from thermojax.training.fitting.optimizer import input_gain, scale_each
+from thermojax.training import GuideAction, Teacher, plain_sgd
+from thermojax.training.fitting.optimizer import input_gain
 from thermojax.training.objectives.guide import biases_to_reach
 from thermojax.training.teachers.network import Features
 
@@ -111,5 +111,5 @@ def _descent(recipe: ActionRecipe, inputs: np.ndarray) -> optax.GradientTransfor
     # Short inputs learn slowly, and the student would come to lean on its neighbours' guide
     # states, which it lacks when it runs alone. Let them learn as fast as MNIST's do.
     boost = gain**2 if (gain := input_gain(inputs)) > 1.1 else 1.0
-    rates = Params(boost, recipe.coupling_rate, boost)  # type: ignore[arg-type]
-    return optax.chain(scale_each(rates), optax.sgd(recipe.learning_rate * recipe.batch_size))
+    rate = recipe.learning_rate * recipe.batch_size
+    return plain_sgd(Params(rate * boost, rate * recipe.coupling_rate, rate * boost))  # type: ignore[arg-type]

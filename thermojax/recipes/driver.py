@@ -4,7 +4,6 @@ A kind of computer says what each `Phase` minimises. The driver gives it the use
 progress bar, a checkpoint and the heat budget's Lagrange multiplier, and joins up the history.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -25,8 +24,7 @@ from thermojax.physics.engine.faults import DivergenceError
 from thermojax.plumbing.shapes import Key, Number, Scalar
 from thermojax.recipes.phases import phase as bar_and_checkpoint
 from thermojax.training import Fit, Transform, fit
-from thermojax.training.fitting.budget import _GAIN as GAIN
-from thermojax.training.fitting.budget import AIM, Budgeted
+from thermojax.training.fitting.budget import AIM, Budgeted, settled_multiplier
 
 OPTIONS = ("mask", "monitor", "mesh", "average", "report_every", "balance", "transform")
 _MISS = 0.035  # of the budget, either side of the aim
@@ -43,12 +41,14 @@ class Budget(NamedTuple):
         audit: `(key, trained) -> energy`, as it will be scored.
         multiplier: The first. By default, that on which the last phase had settled.
         steps: In how many it is to settle, if that is not within this one phase.
+        slight: A multiplier that the loss hardly feels.
     """
 
     limit: float | None
     audit: Callable[[Key, PyTree], Scalar] | None = None
     multiplier: float | None = None
     steps: int | None = None
+    slight: float = Budgeted.slight
 
 
 @dataclass(frozen=True)
@@ -175,24 +175,16 @@ class Driver:
         return np.tile(labels, len(phase.data[0]) // len(labels))
 
     def _constrained(self, phase: Phase) -> PyTree:
-        limit, audit, multiplier, steps = phase.budget
+        limit, audit, multiplier, steps, slight = phase.budget
         if limit is None:
             return phase.objective
         first = self.multiplier if multiplier is None else multiplier
-        return Budgeted(phase.objective, limit, steps or phase.steps, audit, first)
+        return Budgeted(phase.objective, limit, steps or phase.steps, audit, first, slight)
 
     def _record(self, reports: list[dict[str, float]]) -> None:
         before = self.history[-1]["step"] if self.history else 0
         self.history += [report | {"step": before + report["step"]} for report in reports]
         self._near_budget = max(report.get("budget_used", 0) for report in reports) > AIM - _MISS
-
-
-def settled_multiplier(history: list[dict[str, float]]) -> float:
-    """The last multiplier, less its response to the last excess, which the next phase adds anew."""
-    if not history or "multiplier" not in history[-1]:
-        return Budgeted.multiplier
-    last = history[-1]
-    return last["multiplier"] * math.exp(-GAIN * (last["budget_used"] - AIM))
 
 
 def in_turn(first: Transform, second: Transform) -> Transform:

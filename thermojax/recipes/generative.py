@@ -167,7 +167,7 @@ def train_decoder(
         (pixels, labels),
         steps,
         recipe.batch_size,
-        budget=Budget(recipe.heat_budget, multiplier=_FIRST_MULTIPLIER),
+        budget=Budget(recipe.heat_budget, multiplier=_FIRST_MULTIPLIER, slight=_FIRST_MULTIPLIER),
         built=built,
     )
     guess = _first_guess(starting, len(names), pixels, recipe, units)

@@ -21,10 +21,11 @@ from jaxtyping import Bool, PyTree
 from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.model.potential import Params
 from thermojax.plumbing.shapes import Key
-from thermojax.recipes.driver import Budget, Driver, Phase, settled_multiplier
+from thermojax.recipes.driver import Budget, Driver, Phase
 from thermojax.recipes.phases import cosine, steps_for
 from thermojax.recipes.settings import Wiring
 from thermojax.training import Transform
+from thermojax.training.fitting.budget import settled_multiplier
 from thermojax.training.objectives.layered import Layered, Link
 
 Layers = list[tuple[Array, Array]]  # weights and offsets, in units of each layer's gain

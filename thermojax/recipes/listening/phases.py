@@ -43,6 +43,7 @@ _EAR_RATES = Ear(mass=2.0, friction=8.0, gain=8.0)  # type: ignore[arg-type]
 _EARS_SHARE = 0.88  # of the budget, on the training rows
 _FIRST, _LAST = 0.1, 0.1  # the shares of the updates before the ear is tuned, and on finer steps
 _SETTLED, _MOST_STEPS = 0.05, 64  # the outputs' change when the step is halved; steps a sample
+_FIRST_SHARE = 0.5  # of the budget, at the most, for an untrained network with no resonators
 _SAMPLED_ROWS = 256  # on which the ear is sized, and the work audited
 
 
@@ -86,6 +87,8 @@ class _Phases:
         steps = steps_for(recipe.epochs, len(self.dataset), recipe.batch_size)
         network, ear_is_free = self._begin(starting)
         self._size_ear(may_change=ear_is_free)
+        if self.is_new and self.ear is None:
+            network = self._within_budget(starting, network)
         if self.ear is not None and recipe.ear_updates and ear_is_free:
             data = self._frames(first, copies=0)
             network = self._train("first", first, network, data, _FIRST * steps, rate)
@@ -152,6 +155,17 @@ class _Phases:
             fitting = float(f"{height * (_EARS_SHARE * budget / self.ear_work) ** 0.25:.3g}")
             self.blueprint = replace(self.blueprint, height=fitting)
             self.ear_work *= (fitting / height) ** 4
+
+    def _within_budget(self, key: Key, network: Network) -> Network:
+        """With weaker input couplings, if need be. The work grows as their square.
+
+        From far over its budget, training would silence them before it had learned their use.
+        """
+        limit, audit = self._budget()[:2]
+        if limit is None or audit is None:
+            return network
+        share = _FIRST_SHARE * limit / float(audit(key, network))
+        return network._replace(fed=network.fed * min(share, 1) ** 0.5) if share > 0 else network
 
     def _frames(self, key: Key, copies: int) -> PyTree:
         """Training data: the recordings, and `copies` that differ a little."""

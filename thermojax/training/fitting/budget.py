@@ -63,6 +63,7 @@ class Budgeted:
             the heat, so this measures the one that counts. It is a program of its own, which is
             compiled only if the heat comes near the budget.
         multiplier: λ to begin with.
+        slight: A λ so small that the loss hardly feels it, well under the budget.
     """
 
     objective: PyTree
@@ -70,6 +71,7 @@ class Budgeted:
     steps: int | Array
     audit: Callable[[Key, PyTree], Scalar] | None = None
     multiplier: float = 0.03
+    slight: float = 0.03
 
     @property
     def physics(self) -> PyTree:
@@ -96,8 +98,9 @@ class Budgeted:
         """The dual after a batch with this heat."""
         heat, length = jnp.float32(heat / self.budget), jnp.maximum(self.steps // _LEGS, 1)
         dual = dual._replace(heat=dual.heat + (heat - dual.heat) / 8, leg=dual.leg + heat)
-        # Far under the budget λ is as good as zero, and to lower it further would only delay it.
-        pull = jnp.where(dual.excess > _IDLE / 2, dual.excess, 0)
+        # Far under the budget, to lower a λ that is already slight would only delay its return.
+        is_idle = (dual.excess <= _IDLE / 2) & (dual.integral <= jnp.log(self.slight))
+        pull = jnp.where(is_idle, 0, dual.excess)
         integral = jnp.clip(dual.integral + pull * _GAIN / (2 * length), -12, 8)
         return dual._replace(integral=jnp.float32(integral))
 
@@ -114,3 +117,11 @@ class Budgeted:
             if np.isfinite(found):
                 correction = correction + (np.clip(found, 0.1, 10) - correction) / 3
         return dual._replace(leg=np.float32(0), correction=np.float32(correction))
+
+
+def settled_multiplier(history: list[dict[str, float]]) -> float:
+    """The last multiplier, less its response to the last excess, which the next run adds anew."""
+    if not history or "multiplier" not in history[-1]:
+        return Budgeted.multiplier
+    last = history[-1]
+    return last["multiplier"] * math.exp(-_GAIN * (last["budget_used"] - AIM))
