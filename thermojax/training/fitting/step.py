@@ -209,7 +209,7 @@ def advance(
         return constrain(jax.lax.fori_loop(0, count, body, start), mesh, split=False)
 
     keys, start = step_keys(key, first, len(rows)), start._replace(losses=jnp.zeros(len(rows)))
-    return leave_sharding_to_compiler(run, keys, count, rows, start, problem)
+    return leave_sharding_to_compiler(run, keys, count, jnp.asarray(rows), start, problem)
 
 
 def advance_in_python(
