@@ -13,8 +13,9 @@ from thermojax.cli.generate import write_sheet
 from thermojax.cli.meanwhile import meanwhile
 from thermojax.cli.train_job import PERHAPS_SEEN, Job
 from thermojax.computers.generator import WORK_COUNTED
-from thermojax.computers.metrics import warn_if_guessing
+from thermojax.computers.metrics import Measured, measure, summed_up, warn_if_guessing
 from thermojax.files import Json
+from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
 
 History = list[dict[str, float]]
@@ -61,22 +62,37 @@ def _of_computer(
 
 
 def rehearse(key: Key, job: Job) -> None:
-    """Score the untrained computer, so that the programs which score the trained one are ready.
+    """Score the untrained computer, so that the program which scores the trained one is ready."""
+    if _is_small_table(job):
+        with progress.shown(False):
+            _as_a_full_batch(job.start, key, job.held_out)
 
-    That is a large part of the wait only for a small table.
-    """
-    blank, rows = job.start, job.train
-    if isinstance(blank, tj.Computer) and not rows.schema.signal:
-        few = blank.start.few_rows
-        if len(rows) <= few and 0 < len(job.held_out) <= few:
-            tj.evaluate(key, blank, rows[np.arange(few) % len(rows)])
-            tj.evaluate(key, blank, job.held_out)
+
+def _is_small_table(job: Job) -> bool:
+    """Whether scoring is mostly compiling, and more rows would not change the answers."""
+    if not job.scored_on or job.train.schema.signal or job.start.start.remembers:
+        return False
+    return 0 < len(job.held_out) <= len(job.train) <= job.start.start.few_rows
+
+
+def _as_a_full_batch(computer: tj.Computer, key: Key, rows: tj.data.Dataset) -> Json:
+    """`evaluate`, by the program that a recipe's last check and the calibration run too."""
+    start = computer.start
+    filled = rows.inputs[np.arange(start.few_rows) % len(rows)]
+    runs = Measured(
+        *(each[:, : len(rows)] for each in measure(key, computer, filled, 1, start, {}))
+    )
+    return summed_up(computer, computer.targets(rows), runs, start, computer.physics)
 
 
 def _scores(
     computer: tj.Computer, key: Key, rows: tj.data.Dataset, job: Job, args: argparse.Namespace
 ) -> Json:
-    metrics = {"scored_on": job.scored_on, **tj.evaluate(key, computer, rows)}
+    metrics: Json = {"scored_on": job.scored_on}
+    if _is_small_table(job):
+        metrics |= _as_a_full_batch(computer, key, rows)
+    else:
+        metrics |= tj.evaluate(key, computer, rows)
     if len(job.held_out):
         warn_if_guessing(metrics, len(rows), "the rows that were held out")
     if args.line:

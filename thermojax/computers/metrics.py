@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from thermojax.computers.computer import Computer, check_computer, trajectory_ke
 from thermojax.computers.starts.never_reset import shuffled
 from thermojax.data.dataset import Dataset, check_dataset
 from thermojax.files import Json
-from thermojax.physics.model.potential import mean_kT
+from thermojax.physics.model.potential import Physics, mean_kT
 from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
 
@@ -22,6 +23,14 @@ _SCALE_POWERS = -6.0, 6.0  # of e, between which the softmax's scale is sought
 _HALVINGS = 24  # of that range, to a part in a million
 _Z95 = 1.959964
 _Z99_ONE_SIDED = 2.326348
+
+
+class Measured(NamedTuple):
+    """Each run's outputs, and its heat and work in kT."""
+
+    outputs: Float[np.ndarray, "runs rows outputs"]
+    heat: Float[np.ndarray, "runs rows"]
+    work: Float[np.ndarray, "runs rows"]
 
 
 def top_k(outputs: ArrayLike, labels: ArrayLike, k: int = 1) -> float:
@@ -82,9 +91,24 @@ def evaluate(
         raise ValueError(f"each K in top must be at least 1, unlike {min(top)}")
     if options.get("books"):
         raise ValueError("evaluate sums up whole answers: for books, use Computer.run")
-    outputs, heat, work = _measure(key, computer, dataset, trajectories, begin, options)
+    measured = measure(key, computer, dataset.inputs, trajectories, begin, options)
+    physics = options.get("physics", computer.physics)
+    return summed_up(computer, targets, measured, begin, physics, top)
+
+
+def summed_up(
+    computer: Computer,
+    targets: np.ndarray,
+    measured: Measured,
+    begin: starts.Start,
+    physics: Physics,
+    top: Sequence[int] = (2,),
+) -> Json:
+    """The result of `evaluate`, from its runs."""
+    outputs, heat, work = measured
+    trajectories, rows = heat.shape
     mean = outputs.mean(axis=0)
-    result: Json = {"rows": len(dataset), "trajectories": trajectories, "start": begin.name}
+    result: Json = {"rows": rows, "trajectories": trajectories, "start": begin.name}
 
     def scores(x: np.ndarray) -> Json:
         if computer.readout is None:
@@ -100,14 +124,14 @@ def evaluate(
     if computer.readout is None:
         confusion = np.zeros((computer.outputs,) * 2, int)
         np.add.at(confusion, (targets, mean.argmax(axis=-1)), 1)
-        result["top1_interval"] = list(wilson_interval(result["top1"], len(dataset)))
+        result["top1_interval"] = list(wilson_interval(result["top1"], rows))
         result["confusion"] = confusion.tolist()
         counts = confusion.sum(axis=1).tolist()
-        result["baseline"] = max(counts) / len(dataset)
+        result["baseline"] = max(counts) / rows
         result["recall"] = [int(confusion[i, i]) / n if n else None for i, n in enumerate(counts)]
         result["class_names"] = list(computer.schema.class_names or ())
     heat_error, work_error = begin.standard_errors(heat, work)
-    counts = begin.counts_with(options.get("physics", computer.physics))
+    counts = begin.counts_with(physics)
     result["heat"] = _summary(heat, heat_error)
     result["work"] = _summary(work, work_error) | {"counts": counts}
     return result
@@ -137,20 +161,16 @@ def warn_if_guessing(scores: Json, distinct_rows: int, which: str) -> None:
         )
 
 
-def _measure(
+def measure(
     key: Key,
     computer: Computer,
-    dataset: Dataset,
+    raw: np.ndarray,
     trajectories: int,
     start: starts.Start,
     options: Json,
-) -> tuple[
-    Float[np.ndarray, "runs rows outputs"],
-    Float[np.ndarray, "runs rows"],
-    Float[np.ndarray, "runs rows"],
-]:
-    """Outputs, and heat and work in kT."""
-    inputs = jnp.asarray(computer.inputs(dataset.inputs))
+) -> Measured:
+    """Run each row `trajectories` times."""
+    inputs = jnp.asarray(computer.inputs(raw))
     options = {"physics": computer.physics, "clock": computer.clock, **options}
 
     def one(key: Key) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -162,7 +182,7 @@ def _measure(
     parts = progress.counted(one, trajectory_keys(key, trajectories), "scoring")
     outputs, heats, works = (np.stack(part) for part in zip(*parts, strict=True))
     kT = mean_kT(options["physics"]) or 1
-    return outputs, heats.astype(float) / kT, works.astype(float) / kT
+    return Measured(outputs, heats.astype(float) / kT, works.astype(float) / kT)
 
 
 def _summary(values: Float[np.ndarray, "runs rows"], error: float | None) -> Json:
@@ -182,7 +202,9 @@ def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Compu
     if computer.readout or not len(held_out):
         raise ValueError("calibrating probabilities needs a classifier, and at least one row")
     fewest, most = computer.start.few_rows, computer.start.many_rows
-    held_out = shuffled(key, held_out)[:most]
+    held_out = computer.start.in_fair_order(key, held_out)
+    if len(held_out) > most:
+        held_out = shuffled(key, held_out)[:most]
     labels, doubt = computer.targets(held_out), 1 / (len(held_out) + 2)
     wanted = np.eye(computer.outputs)[labels] * (1 - doubt) + doubt / computer.outputs
     rows = held_out.inputs[
