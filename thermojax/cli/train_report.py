@@ -20,6 +20,7 @@ from thermojax.plumbing.shapes import Key
 
 History = list[dict[str, float]]
 NEEDED_TO_REPORT = "thermojax.figures", "matplotlib.backends.backend_agg"
+_SLIGHT_EFFORT = 20_000  # steps of one unit in a run. The usual computer takes 15,000
 _CHIPS, _ROWS_ON_CHIPS, _PICTURES = 5, 2000, 100
 
 
@@ -70,9 +71,12 @@ def rehearse(key: Key, job: Job) -> None:
 
 def _is_small_table(job: Job) -> bool:
     """Whether scoring is mostly compiling, and more rows would not change the answers."""
-    if not job.scored_on or job.train.schema.signal or job.start.start.remembers:
+    computer = job.start
+    if not job.scored_on or job.train.schema.signal or computer.start.remembers:
         return False
-    return 0 < len(job.held_out) <= len(job.train) <= job.start.start.few_rows
+    if job.train.schema.image_shape or computer.units * computer.clock.steps > _SLIGHT_EFFORT:
+        return False
+    return 0 < len(job.held_out) <= len(job.train) <= computer.start.few_rows
 
 
 def _as_a_full_batch(computer: tj.Computer, key: Key, rows: tj.data.Dataset) -> Json:
