@@ -197,6 +197,8 @@ def test_a_choice_that_cannot_be_kept_is_named(iris):
 def test_a_budget_and_a_fade_are_kept_if_they_are_chosen(iris):
     assert recipes.default_recipe(RAMPS, heat_budget=10_000.0).heat_budget == 10_000
     assert recipes.default_recipe(RAMPS).heat_budget == recipes.SignalRecipe.heat_budget
+    frugal = replace(recipes.untrained(RAMPS), training={"recipe": {"heat_budget": 50.0}})
+    assert recipes.default_recipe(RAMPS, start=frugal).heat_budget == 50
     assert recipes.default_recipe(iris, heat_budget=None).heat_budget is None
     stream = replace(recipes.untrained(iris), fade=((0, 0), (0.7, 1), (1, 1)))
     for recipe, end in (
@@ -227,15 +229,17 @@ def test_a_computer_that_only_guesses_is_warned_of():
 
 
 @pytest.mark.slow
-def test_a_run_too_short_to_learn_or_to_meet_its_budget_says_so(iris):
+def test_a_run_too_short_to_learn_or_to_meet_its_budget_says_so(iris, tmp_path):
     recipe = recipes.PathwiseRecipe(0.5, 64, 1e-9, heat_budget=0.01)
     loud = recipes.untrained(iris, 8)
     loud = replace(loud, params=loud.params._replace(biases=jnp.full(11, 30.0)))
     with pytest.warns(UserWarning) as caught:
-        recipes.train(KEY, iris, recipe, start=loud)
+        recipes.train(KEY, iris, recipe, start=loud, checkpoints=tmp_path)
+        recipes.train(KEY, iris, replace(recipe, margin=0.1), start=loud, checkpoints=tmp_path)
     messages = " ".join(str(each.message) for each in caught)
     assert "no better than guessing" in messages
     assert "of its heat budget" in messages
+    assert "was trained with another margin," in messages
 
 
 @pytest.mark.slow

@@ -98,7 +98,7 @@ def _scores(
     else:
         metrics |= tj.evaluate(key, computer, rows)
     if len(job.held_out):
-        warn_if_guessing(metrics, len(rows), "the rows that were held out")
+        warn_if_guessing(metrics, len(rows), f"the {len(rows):,} held-out rows")
     if args.line:
         few = rows[:: math.ceil(len(rows) / _ROWS_ON_CHIPS)]
         metrics["chips"] = common.on_chips(key, computer, few, args.line, _CHIPS)

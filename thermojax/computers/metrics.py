@@ -22,7 +22,6 @@ from thermojax.plumbing.shapes import Key
 _SCALE_POWERS = -6.0, 6.0  # of e, between which the softmax's scale is sought
 _HALVINGS = 24  # of that range, to a part in a million
 _Z95 = 1.959964
-_Z99_ONE_SIDED = 2.326348
 
 
 class Measured(NamedTuple):
@@ -148,15 +147,16 @@ def warn_if_guessing(scores: Json, distinct_rows: int, which: str) -> None:
         recalls = [recall for recall in scores["recall"] if recall is not None]
         chance = 1 / len(scores["recall"])
         error = np.sqrt(chance * (1 - chance) * np.sum(1 / counts[counts > 0])) / len(recalls)
-        guessing = np.mean(recalls) < min(chance + _Z99_ONE_SIDED * error, 1)
+        guessing = np.mean(recalls) < min(chance + _Z95 * error, 1)
         found = f"it finds {np.mean(recalls):.0%} of each class on average, by chance {chance:.0%}"
     else:
         best = max((r2 for r2 in scores["r2"] if r2 is not None), default=1)
         guessing, found = best <= 0, f"its R² is {best:.2f}"
     if guessing:
         warnings.warn(
-            f"on {which}, the trained computer is no better than guessing: {found}. Try a larger "
-            "heat budget, more epochs or more rows, and check that the inputs tell the targets",
+            f"the trained computer is no better than guessing, as far as {which} can tell: "
+            f"{found}. Try a larger heat budget, more epochs or more rows, and check that the "
+            "inputs tell the targets",
             stacklevel=3,
         )
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from thermojax.computers.computer import Computer
 from thermojax.computers.generator import tiled
 from thermojax.computers.starts import Listening, Start
+from thermojax.data.schema import MNIST_SHAPE
 from thermojax.figures.hearing import hearing
 from thermojax.figures.style import BLUE, GREEN, GREY, RED, canvas, literal
 from thermojax.files import Json
@@ -87,6 +88,10 @@ def decision(key: Key, computer: Computer, image: ArrayLike, label: int | None =
 def _decision(
     _: Start, key: Key, computer: Computer, image: ArrayLike, label: int | None
 ) -> Figure:
+    if computer.schema.image_shape is None and np.size(image) != math.prod(MNIST_SHAPE):
+        raise ValueError(
+            "this figure is of a picture or a recording, and the computer takes neither"
+        )
     names = [literal(name) for name in computer.schema.class_names or ()]
     path = np.asarray(computer.run(key, np.ravel(image), save="path").path)[:, -computer.outputs :]
     times = np.arange(len(path)) * computer.clock.dt
@@ -94,7 +99,7 @@ def _decision(
     wrong = label is not None and int(label) != int(answer)
     colours = {answer: RED, label: BLUE} if wrong else {answer: BLUE, second: GREEN}
     with canvas(6, 2.5, 1, 2, width_ratios=(1, 2.4)) as (figure, (picture, ax)):
-        picture.imshow(np.reshape(image, computer.schema.image_shape or (28, 28)), cmap="gray_r")
+        picture.imshow(np.reshape(image, computer.schema.image_shape or MNIST_SHAPE), cmap="gray_r")
         picture.set_title("input" if label is None else f"input: {names[label]}")
         picture.axis("off")
         ax.plot(times, path, color=GREY, lw=0.7, alpha=0.7)

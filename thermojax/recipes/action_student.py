@@ -55,7 +55,7 @@ def train_student(
 ) -> Trained:
     """Gradient descent on the action of the guide paths (Eqs. 6-7). Options are as in `train`."""
     examples = prepare(computer, dataset)
-    driver = Driver.of(examples.dataset, checkpoints, progress, options)
+    driver = Driver.of(examples.dataset, recipe, checkpoints, progress, options)
     computer = planned(examples.dataset, recipe, computer)
     return _student(key, driver, examples, recipe, computer, teacher)
 

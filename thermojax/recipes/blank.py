@@ -55,6 +55,8 @@ def untrained(
     outputs = output_count(dataset)
     params = _first_params(schema.inputs, hidden, outputs, physics, topology, params)
     units = unit_count(params, physics)
+    if units < outputs:
+        raise ValueError(f"the data need {outputs} outputs, but the model has only {units} units")
     if hidden not in (USUAL_HIDDEN, units - outputs):
         warnings.warn(
             f"hidden={hidden} is not used: the other arguments make {units - outputs} hidden units",

@@ -29,7 +29,7 @@ from thermojax.recipes.settings import (
 from thermojax.training import Augment, InputNoise
 
 _USUAL_BUDGET = Default(10_000.0)  # kT: about what the paper's computer gives off
-_LAYOUT = ("frame", "tail", "resonators")
+_KEPT_BY_A_LISTENER = "frame", "tail", "resonators", "heat_budget"
 
 
 class _Regime(NamedTuple):
@@ -80,7 +80,7 @@ def default_recipe(
         hidden: The hidden units that the action method's teacher must match, or the slow units
             of a computer for signals. Any other computer gets its size from its `start`.
         heat_budget: In kT, or None for no limit. A low one wants weaker fields. By default it is
-            10,000, or for signals `SignalRecipe`'s. The action method takes none.
+            10,000, or for signals the start's or `SignalRecipe`'s. The action method takes none.
         start: The computer to be trained, whose size and clock then count too.
         stream: Whether it is never to be reset. A `start` with a fade implies it.
 
@@ -127,12 +127,12 @@ def _agreed(hidden: int, own: int) -> int:
 
 
 def _for_listener(dataset: Dataset, hidden: int, start: Computer | None) -> SignalRecipe:
-    """A start that a `SignalRecipe` trained keeps that recipe's layout."""
+    """A start that a `SignalRecipe` trained keeps that recipe's layout and budget."""
     recipe = signal_recipe(dataset)
     if start is None:
         return replace(recipe, hidden=hidden)
     own = start.training.get("recipe", {})
-    recipe = replace(recipe, **{name: own[name] for name in _LAYOUT if name in own})
+    recipe = replace(recipe, **{name: own[name] for name in _KEPT_BY_A_LISTENER if name in own})
     slow = start.units - start.outputs - resonators_in(start, recipe)
     return replace(recipe, hidden=max(_agreed(hidden, slow), 1))
 

@@ -4,8 +4,10 @@ A kind of computer says what each `Phase` minimises. The driver gives it the use
 progress bar, a checkpoint and the heat budget's Lagrange multiplier, and joins up the history.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -19,12 +21,15 @@ from numpy.typing import ArrayLike
 from thermojax.computers.computer import Computer
 from thermojax.computers.generator import Generator
 from thermojax.data import Dataset
-from thermojax.files import PathLike
+from thermojax.files import Json, PathLike
 from thermojax.physics.engine.faults import DivergenceError
 from thermojax.plumbing.shapes import Key, Number, Scalar
+from thermojax.recipes.finishing import settings_of
 from thermojax.recipes.phases import phase as bar_and_checkpoint
+from thermojax.recipes.settings import AnyRecipe
 from thermojax.training import Fit, Transform, fit
 from thermojax.training.fitting.budget import AIM, Budgeted, settled_multiplier
+from thermojax.training.fitting.checkpoint import notes_in
 
 OPTIONS = ("mask", "monitor", "mesh", "average", "report_every", "balance", "transform")
 _MISS = 0.035  # of the budget, either side of the aim
@@ -88,12 +93,18 @@ class Driver:
     report_every: int | None = None
     balance: ArrayLike | None = None
     transform: Transform | None = None
+    settings: Json = field(default_factory=dict)  # the recipe's, which each checkpoint keeps
     history: list[dict[str, float]] = field(default_factory=list)
     _near_budget: bool = False  # whether the last phase came up against it
 
     @classmethod
     def of(
-        cls, dataset: Dataset, checkpoints: PathLike | None, progress: bool, options: dict[str, Any]
+        cls,
+        dataset: Dataset,
+        recipe: AnyRecipe,
+        checkpoints: PathLike | None,
+        progress: bool,
+        options: dict[str, Any],
     ) -> "Driver":
         """With the user's options, or an error for any that no phase would use."""
         if unknown := sorted(set(options) - set(OPTIONS)):
@@ -103,7 +114,7 @@ class Driver:
             )
         if (labels := options.get("balance")) is not None and np.shape(labels) != (len(dataset),):
             raise ValueError(f"balance needs one label for each of {len(dataset):,} rows")
-        return cls(checkpoints, progress, **options)
+        return cls(checkpoints, progress, **options, settings=settings_of(recipe))
 
     def refuse(self, *names: str, by: str) -> None:
         """Raise an error if any of these options was given."""
@@ -135,7 +146,9 @@ class Driver:
             "mask": phase.mask,
             "balance": phase.balance if self.balance is None else self._labels(phase),
             "report_every": phase.report_every,
+            "notes": {"recipe": self.settings},
         }
+        self._warn_of_another_recipe(options["checkpoint"])
         arguments = key, start, self._constrained(phase), phase.optimizer, phase.data
         if (built := phase.built) is None:
             return fit(*arguments, **options)
@@ -168,6 +181,18 @@ class Driver:
                 break
             trained = go_on(f"landing{attempt}", training, trained)
         return trained
+
+    def _warn_of_another_recipe(self, checkpoint: Path | None) -> None:
+        """`fit` knows the run's data and length, but cannot see into its optimiser or its loss."""
+        if checkpoint is None or not checkpoint.exists():
+            return
+        then = notes_in(checkpoint).get("recipe", {})
+        if changed := [name for name in then if then[name] != self.settings.get(name)]:
+            warnings.warn(
+                f"{checkpoint} was trained with another {', '.join(changed)}, and what it has done "
+                "stands: to apply the new recipe throughout, choose another folder",
+                stacklevel=2,
+            )
 
     def _labels(self, phase: Phase) -> np.ndarray:
         """The user's `balance`, for data that may hold several copies of the rows in turn."""

@@ -24,7 +24,7 @@ def finished(
     """The computer with a record of its training, and its energy on a sample of the rows."""
     sample = dataset[sample_of(len(dataset), computer.start.few_rows)]
     computer, scores = _with_stable_step(key, computer, sample)
-    warn_if_guessing(scores, len(dataset), "its training rows")
+    warn_if_guessing(scores, len(dataset), f"its {len(dataset):,} training rows")
     spent = scores[computer.start.budgeted]
     warn_if_over_budget(recipe, spent["mean"], spent["standard_error"])
     record = record_of(method, recipe, len(dataset), scores["heat"]["mean"], scores["work"]["mean"])
@@ -35,8 +35,12 @@ def finished(
 
 def record_of(method: str, recipe: PyTree, rows: int, heat: float, work: float) -> Json:
     """How a computer was trained, as plain JSON values."""
-    settings = json.loads(to_json(dataclasses.asdict(recipe)))
+    settings = settings_of(recipe)
     return {"method": method, "rows": rows, "heat": heat, "work": work, "recipe": settings}
+
+
+def settings_of(recipe: PyTree) -> Json:
+    return json.loads(to_json(dataclasses.asdict(recipe)))
 
 
 def warn_if_over_budget(recipe: PyTree, spent: float, error: float) -> None:

@@ -83,8 +83,8 @@ def train_generator(
         options: Those of `train`, but for `mask`. A `monitor` gets each stage's parameters.
     """
     check_dataset(dataset)
-    driver = Driver.of(dataset, checkpoints, progress, options)
     recipe = recipe or generator_recipe(dataset)
+    driver = Driver.of(dataset, recipe, checkpoints, progress, options)
     return trained(key, driver, dataset, recipe, blank(dataset, recipe, physics, clock))
 
 

@@ -63,12 +63,12 @@ def train(
         DivergenceError: If training blows up. Its `computer` is the last good one.
     """
     check_dataset(dataset)
-    driver = Driver.of(dataset, checkpoints, progress, options)
     if recipe is None and start is None:
         start, physics, clock = usual_blank(dataset, None, physics or Physics(), clock), None, None
     given: Any = start
     recipe = recipe or default_recipe(dataset, start=given)
     computer = planned(dataset, recipe, start, physics, clock)
+    driver = Driver.of(dataset, recipe, checkpoints, progress, options)
     with shown(progress):
         return kind_of(recipe).trained(key, driver, dataset, recipe, computer)
 

@@ -295,7 +295,10 @@ class SignalRecipe:
         if min(self.resonators, self.ear_updates, self.copies) < 0:
             raise ValueError("resonators, ear_updates and copies cannot be negative")
         if self.resonators and self.frame < 8:
-            raise ValueError(f"resonators need a frame of 8 samples or more, not {self.frame}")
+            raise ValueError(
+                f"resonators need a frame of 8 samples or more, not {self.frame}: short series "
+                "need none"
+            )
         if self.resonators and self.imperfections:
             raise ValueError("training cannot anticipate a production line's flaws in resonators")
 

@@ -56,7 +56,7 @@ def join(arrays: Arrays, stored: Json, like: PyTree) -> PyTree:
     given, structure = jax.tree.flatten_with_path(like)
     paths = [jax.tree_util.keystr(path) for path, _ in given]
     if paths != (wanted := [entry["path"] for entry in entries]):
-        odd = sorted(set(paths) ^ set(wanted)) or ["the order"]
+        odd = [f"params{path}" for path in sorted(set(paths) ^ set(wanted))] or ["their order"]
         raise ValueError(f"`like` has another structure than its parameters: see {odd[0]}")
     pairs = zip(entries, given, strict=True)
     return jax.tree.unflatten(structure, [_leaf(arrays, entry, own) for entry, (_, own) in pairs])

@@ -43,7 +43,7 @@ _EAR_RATES = Ear(mass=2.0, friction=8.0, gain=8.0)  # type: ignore[arg-type]
 _EARS_SHARE = 0.88  # of the budget, on the training rows
 _FIRST, _LAST = 0.1, 0.1  # the shares of the updates before the ear is tuned, and on finer steps
 _SETTLED, _MOST_STEPS = 0.05, 64  # the outputs' change when the step is halved; steps a sample
-_FIRST_SHARE = 0.5  # of the budget, at the most, for an untrained network with no resonators
+_FIRST_SHARE = 0.8  # of the budget, at the most, for an untrained network with no resonators
 _SAMPLED_ROWS = 256  # on which the ear is sized, and the work audited
 
 

@@ -64,5 +64,5 @@ def taken_apart(
 def _unlike(reason: str) -> ValueError:
     return ValueError(
         f"this recipe cannot go on from this start, since {reason}: it must be of the form that a "
-        "SignalRecipe trains, with the same frame and resonators"
+        "SignalRecipe trains, with the same frame, resonators and physics (j2, j3, j4, kT)"
     )

@@ -54,7 +54,8 @@ class Response(NamedTuple):
         if (misfit := np.max(np.abs(unexplained) / np.maximum(np.abs(smooth), 1))) > tolerance:
             raise ValueError(
                 "under this physics and clock, a unit's response to a force is too far from a "
-                f"smooth curve to train on: the curve misses it by {misfit:.2g} thermal lengths"
+                f"smooth curve to train on: the curve misses it by {misfit:.2g} thermal lengths. "
+                "Take units that settle without ringing, or a longer clock"
             )
         return cls(*(jnp.asarray(each, x.dtype) for each in curves))
 
