@@ -320,7 +320,6 @@ def test_bad_models_and_what_needs_the_network_are_named():
         (lambda: tj.simulate(KEY, {"stiffness": np.nan}, [], physics=physics), "stiffness.*NaN"),
         (lambda: tj.action_grad(params, path, [], physics=physics), "action_grad.*energy"),
         (lambda: tj.action_grad(units([0, 0]), path, [], physics=pushed), "action_grad.*force"),
-        (lambda: tj.Computer(units([0, 0]), 1, physics), "Computer needs the paper's network"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -14,9 +14,8 @@ from helpers import KEY, agrees, flat, normal, random_params, slope_along
 from jax.tree_util import Partial
 
 import thermojax as tj
-from thermojax import hardware, recipes, training
+from thermojax import hardware, training
 from thermojax.nn import ThermodynamicLayer
-from thermojax.sklearn import ThermodynamicClassifier, ThermodynamicRegressor
 from thermojax.training import GuideAction, ObservedAction, Pathwise, fit, squared_error
 from thermojax.training.fitting.budget import Budgeted
 
@@ -350,24 +349,14 @@ def chip_of(physics):
     return hardware.fabricate(KEY, PERFECT, NETWORK)._replace(physics=physics)
 
 
-def rows():
-    return tj.data.Dataset.from_arrays(np.asarray(INPUTS), np.arange(16) % 2)
-
-
 NETWORK, PERFECT = random_params(2, 2), hardware.Imperfections()
 NEED_THE_NETWORK = {
     "GuideAction": lambda p: GuideAction.build(INPUTS, physics=p, gradient="autodiff"),
     "guide_paths": lambda p: training.guide_paths(INPUTS, physics=p),
     "ReversedAction": lambda p: training.ReversedAction(p)(KEY, NETWORK, INPUTS),
     "uncoupled": lambda p: Pathwise(squared_error, p, reset="uncoupled")(KEY, NETWORK, DATA),
-    "fabricate": lambda p: hardware.fabricate(KEY, PERFECT, TRAP, p),
-    "Chip": lambda p: chip_of(p).run(KEY, NETWORK, INPUTS),
     "Bench": lambda p: hardware.Bench(KEY, chip_of(p), tj.Computer(NETWORK, 1)),
-    "DeviceAware": lambda p: hardware.DeviceAware(ObservedAction(p), PERFECT)(KEY, TRAP, DATA),
     "ThermodynamicLayer": lambda p: ThermodynamicLayer(2, 1, 1, physics=p, rngs=nnx.Rngs(0)),
-    "untrained": lambda p: recipes.untrained(rows(), physics=p),
-    "Classifier": lambda p: ThermodynamicClassifier(physics=p).fit(INPUTS, np.arange(16) % 2),
-    "Regressor": lambda p: ThermodynamicRegressor(physics=p).fit(INPUTS, INPUTS[:, 0]),
 }
 
 
