@@ -1,7 +1,8 @@
 """The wait on small tables, beside another checkout: `waiting.py penguins.csv CHECKOUT`.
 
 The command trains from cold and then again, each time in a new process. The estimator fits iris
-twice in one process. Accuracy is the mean over seeds, on rows that were held out.
+again and again in one process. "Again" is the best of the repeats. Accuracy is the mean over
+seeds, on rows that were held out.
 """
 
 import json
@@ -46,7 +47,12 @@ def measure(checkout: Path, table: Path, seeds: int) -> list[Row]:
         fits = python("-c", FITS.format(seeds=2 * seeds))[1]
     command = [each for each, _ in runs], [result["top1"] for _, result in runs[1:]]
     return [
-        {"task": task, "cold, s": times[0], "again, s": times[1], "top-1": float(np.mean(scores))}
+        {
+            "task": task,
+            "cold, s": times[0],
+            "again, s": min(times[1:]),
+            "top-1": float(np.mean(scores)),
+        }
         for task, (times, scores) in (("the command", command), ("the estimator", fits))
     ]
 
