@@ -1,8 +1,10 @@
 site_name: thermojax
 theme: readthedocs
+validation:
+  anchors: warn
 nav:
   - Start here:
-      - Tutorial: index.md
+      - Install and tutorial: index.md
       - Concepts: concepts.md
       - How to choose: choosing.md
       - Sharp edges: sharp-edges.md
@@ -25,6 +27,7 @@ nav:
       - The energy of an answer: energy.md
   - Reference:
       - API: api.md
+      - Glossary: glossary.md
       - File formats: formats.md
       - The paper's equations: paper.md
   - Results:

@@ -28,6 +28,8 @@ from thermojax.physics.running.drive import drive
 from thermojax.physics.running.simulate import simulate
 from thermojax.physics.running.stream import stream
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Bonds",
     "Books",

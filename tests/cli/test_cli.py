@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import pytest
-from helpers import NAMES, flat, write_table
+from helpers import NAMES, ROOT, flat, write_table
 from PIL import Image
 
 import thermojax as tj
@@ -132,3 +132,8 @@ def test_a_killed_run_resumes_to_the_same_result(run, table, tmp_path):
     assert counts[0] == reached > 0
     np.testing.assert_array_equal(flat(tj.load(tmp_path).params), flat(tj.load(run).params))
     assert (tmp_path / "metrics.json").read_text() == (run / "metrics.json").read_text()
+
+
+def test_the_command_and_the_citation_give_the_packages_version(command):
+    assert command("--version") == f"thermojax {tj.__version__}\n"
+    assert f"\nversion: {tj.__version__}\n" in (ROOT / "CITATION.cff").read_text()

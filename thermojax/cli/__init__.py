@@ -13,6 +13,7 @@ from typing import NoReturn
 
 import jax
 
+from thermojax import __version__
 from thermojax.data.named import cache_of
 from thermojax.physics.engine.faults import DivergenceError
 from thermojax.plumbing import progress
@@ -37,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _collect_garbage_rarely()
         sys.setswitchinterval(_THREADS_TURN)
     parser = _Parser(prog="thermojax", description="Train and use thermodynamic computers.")
+    parser.add_argument("--version", action="version", version=f"thermojax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in _COMMANDS:
         module = importlib.import_module(f"{__name__}.{name}")
