@@ -68,7 +68,7 @@ def write_npz(
 
 
 def read_npz(path: PathLike) -> dict[str, np.ndarray]:
-    """Every array in an `.npz`, after checking what it claims. Never unpickles."""
+    """Every array in an `.npz`, after checking the sizes that it declares. Never unpickles."""
     try:
         with zipfile.ZipFile(path) as archive:
             members = [m for m in archive.infolist() if m.filename.endswith(".npy")]

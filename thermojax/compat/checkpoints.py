@@ -2,9 +2,11 @@
 
 | Format | What it lacks |
 |---|---|
-| 1 | Sketches. It knows its run by moments of the start and the data, and the run stays in it |
+| 1 | Sketches (fingerprints of a run). It has moments of the initial parameters and the data |
 | 2 | A heat budget's multiplier, for the budget was a penalty. Some lack the potential's sketch |
 | 3 | Notes. `learn_on_chip` wrote its survey into every report of the history |
+
+A run that began in format 1 goes on writing format 1.
 """
 
 import sys

@@ -9,6 +9,6 @@ _STEEPNESS = 40  # so that the corner is rounded over a few percent of the budge
 
 
 def penalty(loss: Scalar, heat: Scalar, budget: Number) -> Scalar:
-    """Zero below the budget, then steep enough to outweigh what more heat would gain."""
+    """A softplus penalty on heat: near zero below the budget, and steep above it."""
     excess = jax.nn.softplus(_STEEPNESS * (heat / budget - 1)) / _STEEPNESS
     return jnp.maximum(jnp.abs(loss), 1) * excess

@@ -7,7 +7,10 @@ from thermojax.files import PathLike
 
 
 def began_in_format_1(checkpoints: PathLike | None) -> bool:
-    """Such a run ends as it began: in the computer's own units, and with a fixed heat penalty."""
+    """Whether this folder's checkpoints are in format 1.
+
+    Such a run is finished as it began: in the computer's own units, with a fixed heat penalty.
+    """
     names = ("teacher", "student", "pathwise") if checkpoints is not None else ()
     paths = [Path(checkpoints or "", f"{name}.npz") for name in names]
     return any(path.exists() and version_of(path) == 1 for path in paths)

@@ -10,7 +10,7 @@ from thermojax.data.schema import MNIST_SHAPE, Schema
 
 
 def with_unstated_pictures(schema: Schema, preprocessing: Preprocessing) -> Schema:
-    """How a file that does not say takes pictures, told from its training pixels' mean.
+    """The schema, with the framing that an old file omits inferred from its mean training pixel.
 
     Pictures from folders were framed as digits, whatever they showed. Arrays were not, and those
     with numbered or Fashion-MNIST's classes show it by being far brighter than MNIST, at 33.

@@ -11,7 +11,7 @@ from thermojax.files import Json
 from thermojax.recipes import settings
 from thermojax.recipes.folder import unfinished
 
-DEFAULTS = 3  # in a run's settings: which defaults chose its recipe. The first two left no mark.
+DEFAULTS = 3  # the version of the recipes' defaults in a run's settings; 1 and 2 were not recorded
 _KINDS = {
     frozenset(each.name for each in fields(kind)): kind
     for kind in vars(settings).values()
@@ -44,14 +44,14 @@ def in_progress(
 
 
 def unbent(start: Computer, train: Dataset) -> Computer:
-    """Earlier defaults standardised every column as it was, whatever its tails."""
+    """The computer without the asinh transform of heavy tails, which earlier defaults lacked."""
     if start.preprocessing.knee is None:
         return start
     return replace(start, preprocessing=Preprocessing.fit(train.inputs))
 
 
 def _purpose(recipe: settings.Recipe) -> PyTree:
-    """What the user chose, and no default did."""
+    """The parts of a recipe that only the user chooses, which no change of defaults affects."""
     if isinstance(recipe, settings.ActionRecipe):
         return "action"
     chosen = recipe.choose()

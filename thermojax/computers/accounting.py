@@ -1,4 +1,4 @@
-"""What one answer takes of a computer or a generator, from which `hardware.bill` is made."""
+"""The measured work and the inputs of one answer, from which `hardware.bill` is made."""
 
 import math
 from functools import singledispatch
@@ -16,7 +16,7 @@ from thermojax.data import Dataset
 from thermojax.physics.model.potential import Physics, mean_kT
 from thermojax.plumbing.shapes import Key
 
-_PICTURES = 200  # over which a generator's work is averaged
+_PICTURES = 200  # a generator's work is averaged over this many
 
 
 class Feed(NamedTuple):
@@ -28,16 +28,16 @@ class Feed(NamedTuple):
 
 
 class Account(NamedTuple):
-    """The measured part of a bill.
+    """The measured part of a bill (an energy breakdown).
 
     Attributes:
-        work: On the units, in kT.
-        counted: What that counts, in words.
-        efficiency: The share of it that the speed makes unavoidable, if that is known.
-        start: How the units begin.
-        units: How many there are.
-        outputs: How many of them are read.
-        feeds: One for each stage.
+        work: The mean work done on the units for one answer, in kT.
+        counted: What that work includes, in words.
+        efficiency: The share of the work that the thermodynamic speed limit requires, if known.
+        start: How each answer begins.
+        units: The number of units, over all stages.
+        outputs: How many units are read.
+        feeds: The model and the inputs of each stage.
     """
 
     work: float

@@ -29,7 +29,7 @@ from thermojax.physics.running.stream import Fade
 from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
 
-_WILD = 30  # standard deviations
+_WILD = 30  # an input this many standard deviations out is named if its run diverges
 
 
 class _ViewOfStart:
@@ -51,28 +51,44 @@ def _view_of_start(default: str | None) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Computer:
-    """Parameters, physics and clock, and the meaning of the inputs and outputs.
+    """A trained model with its physics, its clock, and the meaning of its inputs and outputs.
 
-    Use `dataclasses.replace` to run it at another temperature or on another clock.
+    An answer has three steps. The raw data are preprocessed into inputs u. The N units follow their
+    Langevin equation for the clock's duration. Then the last `outputs` units are read: a classifier
+    answers with the class of the most positive one, and a regressor with their positions, converted
+    to the targets' units.
+
+    Get one from `thermojax.load` or `thermojax.recipes.train`. It is immutable: use
+    `dataclasses.replace` to run it at another temperature or on another clock.
 
     Attributes:
         params: The network's `Params`, or any pytree for a `physics.energy`.
-        outputs: How many of the last units are read.
-        physics: The model and the bath.
-        clock: When it is read.
-        preprocessing: From raw values to inputs.
-        readout: For regression, from targets to output positions; None for a classifier.
-        schema: Names of classes and columns. By default the classes are "0", "1", ...
-            Give one with a user's energy, or the number of inputs goes unchecked.
-        training: How it was trained, as plain JSON values.
-        fade: For a computer that is never reset, how one input gives way to the next, as in
-            `thermojax.stream`. Its clock's duration is then the period. None for one that is
-            reset.
-        softmax_scales: What turns outputs into `probabilities`, for one trajectory and for ten.
-            `thermojax.with_probabilities` measures them.
-        reset: Without a fade, where each answer begins: at `"zero"`, or in equilibrium, either
-            `"uncoupled"` and unbiased, or `"thermal"` with only the input off.
-        listening: For a computer that takes signals, where it rests and how long it listens.
+        outputs: How many of the last units are read, from 1 to N.
+        physics: The model and the bath. By default `Physics()`.
+        clock: The observation time and the time step. By default `Clock()`.
+        preprocessing: The map from raw values to inputs. By default the identity.
+        readout: For regression, the map from targets to output positions. None, the default, makes
+            a classifier.
+        schema: The names of classes and columns. By default the classes are "0", "1", ... Give one
+            with a user's energy, or the number of inputs goes unchecked.
+        training: How it was trained, as plain JSON values. By default empty.
+        fade: For a computer that is never reset (a stream), how one input gives way to the next:
+            points `(fraction of the period, share of the new input)` from `(0, 0)` to `(1, 1)`,
+            joined by straight lines. The clock's duration is then the period. None, the default, is
+            for a computer that is reset.
+        softmax_scales: The factors on the outputs in the softmax that gives `probabilities`, for
+            one trajectory and for the mean of ten. `thermojax.with_probabilities` measures them. By
+            default None: not calibrated.
+        reset: Without a fade, the initial state of each answer. `"zero"`, the default, is x = 0.
+            `"uncoupled"` is equilibrium with every coupling and bias off, and `"thermal"` is
+            equilibrium with only the input off.
+        listening: For a computer that takes signals, a `Listening`: where its units rest, and how
+            fast a recording is played. By default None.
+
+    Raises:
+        ValueError: If the sizes of the parts disagree, or more than one of `fade`, `reset` and
+            `listening` is chosen.
+        TypeError: If `physics` is no `Physics`.
     """
 
     params: PyTree
@@ -145,17 +161,44 @@ class Computer:
 
     @property
     def start(self) -> starts.Start:
-        """How each answer begins. Its `name` is the `reset`, `"stream"` or `"listening"`."""
+        """How each answer begins, as one object that combines `reset`, `fade` and `listening`.
+
+        Its `name` is `"zero"`, `"uncoupled"`, `"thermal"`, `"stream"` or `"listening"`. Its
+        `counts` says in words what the work of an answer includes.
+        """
         return vars(self)["_start"]
 
     def starting(self, name: str) -> "Computer":
-        """The same computer with another start. A new stream switches its input at once."""
+        """The same computer, with its answers begun in another way.
+
+        Args:
+            name: `"zero"` for x = 0; `"uncoupled"` for equilibrium with every coupling and bias
+                off; `"thermal"` for equilibrium with only the input off; or `"stream"` for no
+                reset. A computer that becomes a stream switches its input at once.
+
+        Returns:
+            A `Computer` with the same parameters.
+
+        Raises:
+            ValueError: If the name is unknown, or the computer takes signals, which allows no other
+                start.
+        """
         if name == self.start.name:
             return self
         return with_start(self, self.start.replaced_by(starts.named(name)))
 
     def with_step(self, dt: float) -> "Computer":
-        """The same computer, simulated with another step."""
+        """The same computer, simulated with another time step.
+
+        Args:
+            dt: The new step, in the clock's unit of time.
+
+        Returns:
+            A `Computer` whose clock has the same duration.
+
+        Raises:
+            ValueError: If `dt` is not positive, or the duration is no whole multiple of it.
+        """
         return replace(self, clock=Clock(self.clock.duration, dt))
 
     def __repr__(self) -> str:
@@ -165,9 +208,21 @@ class Computer:
         return f"<Computer: {sizes}{kind}>"
 
     def inputs(self, raw: ArrayLike) -> Float[np.ndarray, "... inputs"]:
-        """Check, flatten and preprocess one raw example, a batch, or a data frame.
+        """Check, flatten and preprocess raw data, to give the inputs u that drive the units.
 
-        A recording is `(time,)` or `(time, channels)`, and a batch has three axes or is ragged.
+        Args:
+            raw: One example `(inputs,)`, a batch `(B, inputs)`, pictures in their own shape, or a
+                data frame. For a computer that takes signals, one recording, `(time,)` or
+                `(time, channels)`, or a batch: `(B, time, channels)`, or a list of arrays of
+                unequal length.
+
+        Returns:
+            A float32 array, `(inputs,)` or `(B, inputs)`. Signals are `(time, channels)` or
+                `(B, time, channels)`, with NaN before the shorter recordings begin.
+
+        Raises:
+            ValueError: If the shape does not fit, a value is not finite, or pixels run from 0 to 1
+                where the computer takes 0 to 255.
         """
         return self.start.inputs(raw, self.schema, self.preprocessing)
 
@@ -177,9 +232,36 @@ class Computer:
         return inputs if inputs.ndim > self.start.example_axes else inputs[None]
 
     def run(self, key: Key, raw: ArrayLike, **options: PyTree) -> Run | Driven:
-        """`simulate` on raw data, with this computer's physics and clock unless told otherwise.
+        """Preprocess raw data, and simulate one trajectory for each example.
 
-        A computer with a `fade` takes the rows as a `stream`, in the order given.
+        A computer with a `fade` takes the rows as one stream, in the order given.
+
+        Args:
+            key: The source of all noise.
+            raw: One raw example `(inputs,)`, a batch `(B, inputs)`, pictures or a data frame. With
+                signals, a recording `(time, channels)` or a batch of them.
+            **options: Settings of the simulation.
+
+                - `physics` and `clock`: by default the computer's own.
+                - `save`: `"final"` (the default), `"path"` for every step, or a sequence of times.
+                  With signals, `"means"` takes the place of times, for a smoothed state at each
+                  period's end.
+                - `integrator`: by default `"euler"` (Euler-Maruyama), or with inertia `"baoab"`.
+                - `noise`: `"gaussian"` (the default), `"fast-gaussian"` or `"two-point"`.
+                - `mesh`: devices to share the batch.
+                - `books`: whether to return the energy accounting at each saved time.
+                - For a computer that is reset: the initial state `x0` and `v0`, and a stopping
+                  condition `until`. For a stream: `fade`, `lanes`, `warm_up` and `pace`. With
+                  signals: `x0`, `period` and `tail`.
+
+        Returns:
+            A `Run`, with the final state `(B, N)` and the heat `(B,)` in the unit of `kT`'s value.
+                One example has no axis B. A stream or a computer that takes signals returns a
+                `Driven`, which has the work too. With `books=True` the result is `Books`.
+
+        Raises:
+            ValueError: If the data do not fit the computer, or a stream is given an `x0`.
+            DivergenceError: If a trajectory blows up. It names any input that is far out of range.
         """
         return self._run(key, self.inputs(raw), options)
 
@@ -190,7 +272,7 @@ class Computer:
 
     @contextmanager
     def _blaming(self, inputs: ArrayLike) -> Iterator[None]:
-        """If a run diverges, name the cell that is far beyond all the training rows', if any is."""
+        """If a run diverges, name the input that is far outside the training range, if any."""
         try:
             yield
         except DivergenceError as error:
@@ -210,7 +292,27 @@ class Computer:
     ) -> tuple[
         Float[np.ndarray, "trajectories ... outputs"], Float[np.ndarray, "trajectories ..."]
     ]:
-        """The outputs and the heat of several runs."""
+        """Run each example several times, and return every trajectory's outputs and heat.
+
+        Args:
+            key: The source of all noise.
+            raw: One raw example `(inputs,)`, a batch `(B, inputs)`, pictures or a data frame. With
+                signals, a recording `(time, channels)` or a batch of them.
+            trajectories: The number of independent runs of each example. By default 1.
+            **options: Settings of the simulation: `physics` and `clock` (by default the
+                computer's), `integrator`, `noise` and `mesh`. A computer that is reset also takes
+                the initial state `x0` and `v0`; a stream takes `fade`, `lanes`, `warm_up` and
+                `pace`; and one for signals takes `x0`, `period` and `tail`.
+
+        Returns:
+            outputs: The output units' final positions, `(trajectories, B, outputs)`. One example
+                has no axis B.
+            heat: The heat given to the bath, `(trajectories, B)`, in the unit of `kT`'s value.
+
+        Raises:
+            ValueError: If the data do not fit the computer, or `trajectories` is below 1.
+            DivergenceError: If a trajectory blows up.
+        """
         inputs = jnp.asarray(self.inputs(raw))
 
         def one(key: Key) -> tuple[np.ndarray, np.ndarray]:
@@ -222,7 +324,22 @@ class Computer:
         return np.stack(outputs), np.stack(heat)
 
     def predict(self, key: Key, raw: ArrayLike, trajectories: int = 1) -> np.ndarray | np.str_:
-        """Class names, or regression values, from the outputs' mean over `trajectories` runs."""
+        """Class names, or regression values, from the outputs' mean over several trajectories.
+
+        Args:
+            key: The source of all noise.
+            raw: One raw example `(inputs,)`, a batch `(B, inputs)`, pictures or a data frame. With
+                signals, a recording `(time, channels)` or a batch of them.
+            trajectories: The number of independent runs to average. By default 1.
+
+        Returns:
+            For a classifier, the name of the most positive output's class, as strings `(B,)`. For
+                regression, values `(B, outputs)` in the targets' units. One example has no axis B.
+
+        Raises:
+            ValueError: If the data do not fit the computer, or `trajectories` is below 1.
+            DivergenceError: If a trajectory blows up.
+        """
         outputs = self.sample(key, raw, trajectories)[0].mean(axis=0)
         if self.readout:
             return self.readout.invert(outputs)
@@ -231,13 +348,48 @@ class Computer:
     def probabilities(
         self, key: Key, raw: ArrayLike, trajectories: int = 1
     ) -> Float[np.ndarray, "... classes"]:
-        """Each class's probability. With the same key, the largest is `predict`'s answer."""
+        """Each class's probability. With the same key, the largest is `predict`'s answer.
+
+        They are a softmax of the mean outputs. It warns unless `thermojax.with_probabilities` has
+        calibrated the computer.
+
+        Args:
+            key: The source of all noise.
+            raw: One raw example `(inputs,)`, a batch `(B, inputs)`, pictures or a data frame. With
+                signals, a recording `(time, channels)` or a batch of them.
+            trajectories: The number of independent runs to average. By default 1.
+
+        Returns:
+            An array `(B, classes)`, in the order of `schema.class_names`, whose rows sum to 1. One
+                example has no axis B.
+
+        Raises:
+            ValueError: If the computer is a regressor, the data do not fit it, or `trajectories` is
+                below 1.
+            DivergenceError: If a trajectory blows up.
+        """
         return self.softmax(self.sample(key, raw, trajectories)[0].mean(axis=0), trajectories)
 
     def softmax(
         self, outputs: ArrayLike, trajectories: int = 1
     ) -> Float[np.ndarray, "... classes"]:
-        """`probabilities` for outputs that you have measured: each a mean over `trajectories`."""
+        """Class probabilities from outputs that you have measured yourself.
+
+            p_k = exp(s·x_k) / Σ_j exp(s·x_j)
+
+        The scale s is interpolated linearly in 1/`trajectories` between the two `softmax_scales`,
+        and is constant beyond ten trajectories. Without those scales s is 4, with a warning.
+
+        Args:
+            outputs: The output units' positions x, `(..., classes)`.
+            trajectories: How many runs each position is the mean of. By default 1.
+
+        Returns:
+            Probabilities of the same shape, which sum to 1 along the last axis.
+
+        Raises:
+            ValueError: If the computer is a regressor.
+        """
         if self.readout:
             raise ValueError(
                 "probabilities are for classifiers, and this computer predicts numbers"
@@ -254,7 +406,11 @@ class Computer:
         return odds / odds.sum(axis=-1, keepdims=True)
 
     def generate(self, *_: object, **__: object) -> NoReturn:
-        """Always an error, which says what to do instead."""
+        """Refuse any arguments, since only a `Generator` draws pictures.
+
+        Raises:
+            ValueError: Always. It says what to do instead.
+        """
         raise ValueError(
             "this computer is no generator: use predict, or train one (thermojax train --generate)"
         )
@@ -265,6 +421,16 @@ class Computer:
         V is multiplied by the factor λ, and noise is injected so that the units move as if at λ·kT.
         Then x_λ(t) = x(λt), path by path with the same key (Whitelam, arXiv:2410.12211). A mass
         is divided by λ. The power that the noise source draws is not part of the heat.
+
+        Args:
+            factor: λ, which is 1 or more, since noise can only be added.
+
+        Returns:
+            A `Computer` whose clock's duration and step are divided by λ. The heat and work in its
+                `training` record are multiplied by λ.
+
+        Raises:
+            ValueError: If the factor is below 1, or the physics has a user's `energy` or `force`.
         """
         params, physics, clock = speed_up(self.params, self.physics, self.clock, factor)
         record = self.training | {
@@ -273,7 +439,22 @@ class Computer:
         return replace(self, params=params, physics=physics, clock=clock, training=record)
 
     def targets(self, dataset: Dataset) -> np.ndarray:
-        """A data set's targets in this computer's terms: output indices, or output positions."""
+        """A data set's targets in this computer's terms: output indices, or output positions.
+
+        Classes are matched by name, so the data set may list them in another order.
+
+        Args:
+            dataset: Labelled data.
+
+        Returns:
+            For a classifier, the index of each row's correct output, `(rows,)`. For regression, the
+                positions that the outputs should reach, `(rows, outputs)`.
+
+        Raises:
+            ValueError: If the data have no targets, the wrong kind of them, a class that the
+                computer lacks, or columns that are encoded otherwise than the computer's.
+            TypeError: If `dataset` is no `Dataset`.
+        """
         check_dataset(dataset)
         self.start.check_takes(self.schema, dataset)
         layouts = [s.columns or () for s in (self.schema, dataset.schema)]
@@ -304,7 +485,7 @@ class Computer:
 
 
 def with_start(computer: Computer, start: starts.Start, **changes: Any) -> Computer:
-    """`dataclasses.replace`, with a whole start."""
+    """A copy of the computer with this `Start`, and with `changes` to its other fields."""
     return replace(computer, **starts.as_arguments(start) | changes)
 
 

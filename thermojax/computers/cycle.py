@@ -27,10 +27,10 @@ def run_cycle(
 
     Args:
         run_with: Makes the run, with any further options for `simulate`.
-        params: The model's.
+        params: The model's parameters.
         inputs: `(rows, inputs)`.
         physics: The model.
-        clock: The run's.
+        clock: The run's duration and step.
         from_zero: Whether the units are known to begin at x = 0, so that no state need be saved.
         only_input: Whether only the input is switched. Otherwise it is all of the network's
             couplings and biases, or the whole of a user's energy.

@@ -30,7 +30,14 @@ WORK_COUNTED = (
 
 
 class Stage(NamedTuple):
-    """One computer of a `Generator`. It runs from x = 0."""
+    """One computer of a `Generator`. It runs from x = 0.
+
+    Attributes:
+        params: The network's `Params`, or any pytree for a `physics.energy`. Its inputs are the
+            class, one-hot, followed by the final state of the stage before, if there is one.
+        physics: The model and the bath. By default `Physics()`.
+        clock: How long the stage runs, and the time step. By default `Clock()`.
+    """
 
     params: PyTree
     physics: Physics = Physics()
@@ -38,7 +45,7 @@ class Stage(NamedTuple):
 
     @property
     def units(self) -> int:
-        """How many units it has."""
+        """N, the number of units in this stage."""
         return unit_count(self.params, self.physics)
 
 
@@ -55,12 +62,12 @@ class Generated(NamedTuple):
     """What `Generator.generate` returns. Energies are in kT, summed over the stages.
 
     Attributes:
-        images: `(count, height, width)`, from 0 to 255.
-        labels: The class name that each was asked for, or None if there are no classes.
-        heat: Given to the bath while each picture formed.
-        work: Of a whole cycle: every stage's couplings, biases and inputs are switched on at x = 0
-            and off again after its run. It leaves out bringing the units from their thermal rest
-            to exactly zero, reading them, and holding one stage's result for the next.
+        images: `(count, height, width)`, as bytes from 0 to 255.
+        labels: `(count,)`, the class name that each was asked for, or None if there are no classes.
+        heat: `(count,)`, the heat given to the bath while each picture formed.
+        work: `(count,)`, the work of a whole cycle: every stage's couplings, biases and inputs are
+            switched on at x = 0 and off again after its run. It leaves out bringing the units from
+            equilibrium to exactly zero, reading them, and holding one stage's result for the next.
     """
 
     images: UInt8[np.ndarray, "count height width"]
@@ -71,14 +78,23 @@ class Generated(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Generator:
-    """Stages that each take the class, one-hot, followed by the final state of the stage before.
+    """A generative model: a chain of computers that turns thermal noise into pictures.
+
+    Each stage runs from x = 0. Its inputs are the class, one-hot, followed by the final state of
+    the stage before. Get one from `thermojax.load` or `thermojax.recipes.train_generator`.
 
     Attributes:
-        stages: In the order in which they run.
-        readout: The picture is `clip(mean + std·x, 0, 255)` of the last stage's last units.
-        image_shape: Height and width.
-        class_names: What can be asked for. Empty if it was trained without labels.
-        training: How it was trained, as plain JSON values.
+        stages: The `Stage`s, in the order in which they run.
+        readout: The picture is `clip(mean + std·x, 0, 255)` of the last stage's last units. Its
+            `mean` and `std` are numbers, or one for each pixel.
+        image_shape: Height and width. By default `(28, 28)`.
+        class_names: The classes that can be asked for. Empty, the default, if it was trained
+            without labels.
+        training: How it was trained, as plain JSON values. By default empty.
+
+    Raises:
+        ValueError: If a stage has the wrong number of inputs, the last has fewer units than there
+            are pixels, or the readout has the wrong size.
     """
 
     stages: tuple[Stage, ...]
@@ -112,7 +128,17 @@ class Generator:
         return tuple(stage.params for stage in self.stages)
 
     def with_step(self, dt: float) -> "Generator":
-        """The same generator, simulated with another step."""
+        """The same generator, with every stage simulated with another time step.
+
+        Args:
+            dt: The new step, in the clocks' unit of time.
+
+        Returns:
+            A `Generator` whose stages have the same durations.
+
+        Raises:
+            ValueError: If `dt` is not positive, or a stage's duration is no whole multiple of it.
+        """
         stages = (s._replace(clock=Clock(s.clock.duration, dt)) for s in self.stages)
         return replace(self, stages=tuple(stages))
 
@@ -126,11 +152,23 @@ class Generator:
         """Draw pictures. All their randomness is thermal.
 
         Args:
-            key: The source of the noise.
-            count: How many.
-            label: A class, or several to take in turn. By default all of them in turn.
-            options: For `simulate`: `integrator`, `noise`, `mesh`. With an `x0`, every stage is
-                switched on there instead of at zero, and the work leaves out bringing it there.
+            key: The source of all noise.
+            count: The number of pictures.
+            label: A class name, or several to take in turn. An integer stands for the name that it
+                spells. By default all the classes are taken in turn.
+            **options: Settings of every stage's simulation: `integrator` (by default `"euler"`, the
+                Euler-Maruyama scheme), `noise` (by default `"gaussian"`), `mesh` (devices to share
+                the batch) and `x0`. With an `x0`, every stage is switched on there instead of at
+                zero, and the work leaves out bringing it there.
+
+        Returns:
+            A `Generated`, with the pictures `(count, height, width)`, their labels, and each one's
+                heat and work in kT.
+
+        Raises:
+            ValueError: If `count` is below 1, or the generator has no such class.
+            TypeError: If the options include `physics`, `clock` or `books`.
+            DivergenceError: If a trajectory blows up.
         """
         if count < 1:
             raise ValueError(f"count must be at least 1, not {count}")
@@ -169,7 +207,11 @@ class Generator:
         return np.resize([self.class_names.index(name) for name in names], count)
 
     def predict(self, *_: object, **__: object) -> NoReturn:
-        """Always an error, which says what to do instead."""
+        """Refuse any arguments, since only a `Computer` takes data.
+
+        Raises:
+            ValueError: Always. It says to use `generate`.
+        """
         raise ValueError(TAKES_NO_DATA)
 
 

@@ -25,7 +25,7 @@ def from_rows(raw: PyTree, schema: Schema, preprocessing: Preprocessing) -> np.n
 
 def _flattened(raw: np.ndarray, schema: Schema) -> np.ndarray:
     width = schema.inputs
-    if width == 0 and raw.ndim in (1, 2):  # only the model can tell
+    if width == 0 and raw.ndim in (1, 2):  # the width of a user's energy may be unknown
         return raw
     if raw.ndim > 1 and raw.shape[-1] != width:
         if np.prod(raw.shape[1:]) == width:

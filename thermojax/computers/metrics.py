@@ -19,8 +19,8 @@ from thermojax.physics.model.potential import Physics, mean_kT
 from thermojax.plumbing import progress
 from thermojax.plumbing.shapes import Key
 
-_SCALE_POWERS = -6.0, 6.0  # of e, between which the softmax's scale is sought
-_HALVINGS = 24  # of that range, to a part in a million
+_SCALE_POWERS = -6.0, 6.0  # the range of the logarithm of the softmax's scale
+_HALVINGS = 24  # bisections of that range, which give the scale to a part in a million
 _Z95 = 1.959964
 
 
@@ -59,25 +59,45 @@ def evaluate(
     start: str | None = None,
     **options: PyTree,
 ) -> Json:
-    """Score a computer whose outputs are averaged over `trajectories` runs of each row.
+    """Score a computer on labelled data, and measure the heat and work of its answers.
 
-    `start` is how each answer begins: at `"zero"`; in equilibrium, either `"uncoupled"` and
-    unbiased, or `"thermal"` with only the input off; or where the last answer left off, in a
-    `"stream"` of the shuffled rows. The default is what the computer was built for. A computer
-    with no fade of its own switches its input at once.
+    Args:
+        key: The source of all noise.
+        computer: A classifier or a regressor.
+        dataset: Raw, labelled examples.
+        trajectories: How many runs of each row are averaged to make one answer. By default 1.
+        top: Each K for which to report the top-K accuracy, besides top-1. By default `(2,)`.
+        start: How each answer begins: at `"zero"`; in equilibrium, either `"uncoupled"` and
+            unbiased, or `"thermal"` with only the input off; or where the last answer left off, in
+            a `"stream"` of the shuffled rows. The default is what the computer was built for. A
+            computer with no fade of its own switches its input at once.
+        **options: Settings of the simulation: `physics` and `clock` (by default the computer's),
+            `integrator`, `noise` and `mesh`. A computer that is reset also takes the initial state
+            `x0` and `v0`; a stream takes `fade`, `lanes`, `warm_up` and `pace`; and one for signals
+            takes `x0`, `period` and `tail`.
 
-    `options` go to `simulate`, or for a stream to `stream`. The result holds only JSON values,
-    with accuracies as fractions:
+    Returns:
+        A dictionary of JSON values, with accuracies as fractions.
 
-    - `rows`, `trajectories`, `start`.
-    - Classifiers: `top1`, and `topK` for each K in `top`; `top1_interval`, the 95% Wilson interval
-      for the sample of rows; `confusion`, with a row for each true class; `class_names`;
-      `recall`, the share of each that is found; `baseline`, the score of always guessing one.
-    - Regression: `rmse` in the targets' units and `r2`, one for each output.
-    - `single`: the same scores from one trajectory, as the mean over all those that were run.
-    - `heat`, in kT: one trajectory's `mean`, `std`, `min`, `median` and `max`, the mean's
-      `standard_error`, and `per_answer`, the mean of the sum over an answer's trajectories.
-    - `work`: likewise, and in words what it `counts`.
+            - `rows`, `trajectories` and `start`: what was run.
+            - For classifiers: `top1`, and `topK` for each K in `top`; `top1_interval`, the 95%
+              Wilson interval for the sample of rows; `confusion`, with a row for each true class
+              and a column for each answer; `class_names`; `recall`, the share of each class that is
+              found, or None for an absent one; `baseline`, the score of always guessing the
+              commonest class.
+            - For regression: `rmse` in the targets' units and `r2`, one for each output. R² is None
+              for a target that never varies.
+            - `single`: the accuracies, or `rmse` and `r2`, of one trajectory, over all that were
+              run.
+            - `heat`, in kT: one trajectory's `mean`, `std`, `min`, `median` and `max`, the mean's
+              `standard_error`, and `per_answer`, the mean of the sum over an answer's trajectories.
+            - `work`, in kT: the same statistics, and in words what it `counts`.
+
+    Raises:
+        ValueError: If the data are empty, unlabelled or do not fit the computer; if `trajectories`
+            or a K is below 1; if the start is unknown; or for `books=True` or a `Generator`.
+        TypeError: If `computer` is no `Computer`, or `dataset` no `Dataset`.
+        DivergenceError: If a trajectory blows up.
     """
     check_computer(computer)
     check_dataset(dataset)
@@ -193,10 +213,25 @@ def _summary(values: Float[np.ndarray, "runs rows"], error: float | None) -> Jso
 
 
 def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Computer:
-    """The classifier with its `probabilities` calibrated on rows that it was not trained on.
+    """Calibrate a classifier's `probabilities` on rows that it was not trained on.
 
-    The outputs are scaled by the one factor that makes the labels most likely. Each label is
-    doubted by 1/(rows + 2), so that a few rows without a mistake do not make it certain.
+    This is temperature scaling: the outputs are multiplied by the one factor that makes the labels
+    most likely under a softmax. One factor is found for a single trajectory, and one for the mean
+    of ten. The labels are smoothed by 1/(rows + 2), so that a few rows without a mistake do not
+    make the classifier certain.
+
+    Args:
+        key: The source of all noise.
+        computer: A classifier.
+        held_out: Raw, labelled examples. At most 5,000 rows, or 256 recordings, are used.
+
+    Returns:
+        The same computer, with its `softmax_scales` set.
+
+    Raises:
+        ValueError: If the computer is no classifier, or the data are empty, unlabelled or do not
+            fit it.
+        DivergenceError: If a trajectory blows up.
     """
     check_computer(computer)
     if computer.readout or not len(held_out):
@@ -209,7 +244,7 @@ def with_probabilities(key: Key, computer: Computer, held_out: Dataset) -> Compu
     wanted = np.eye(computer.outputs)[labels] * (1 - doubt) + doubt / computer.outputs
     rows = held_out.inputs[
         np.arange(max(len(held_out), fewest)) % len(held_out)
-    ]  # few are run often
+    ]  # a small set is repeated, to average over more noise
     wanted = np.resize(wanted, (len(rows), computer.outputs))
     outputs = computer.sample(key, rows, 10)[0].astype(float)
     one, ten = (_best_scale(x, wanted) for x in (outputs, outputs.mean(axis=0)))
@@ -233,9 +268,29 @@ def _best_scale(
 def accuracy_over_time(
     key: Key, computer: Computer, dataset: Dataset, times: Sequence[float], **options: PyTree
 ) -> np.ndarray:
-    """Top-1 accuracy if one trajectory were read at each of `times`, which may pass its clock's.
+    """A classifier's top-1 accuracy against the time at which it is read.
 
-    A stream classifier is read within each period of a stream of the shuffled rows.
+    Each row has one trajectory. A stream classifier is read within each period of a stream of the
+    shuffled rows.
+
+    Args:
+        key: The source of all noise.
+        computer: A classifier that does not take signals.
+        dataset: Raw, labelled examples.
+        times: The observation times, each a multiple of the step. They may pass the clock's
+            duration, except in a stream, where they count from the start of a period.
+        **options: Settings of the simulation: `physics` (by default the computer's), `clock` (of
+            which only the step is used), `integrator`, `noise` and `mesh`. A computer that is reset
+            also takes the initial state `x0` and `v0`, and a stream `fade`, `lanes`, `warm_up` and
+            `pace`.
+
+    Returns:
+        The fraction of rows that are answered correctly at each time, `(len(times),)`.
+
+    Raises:
+        ValueError: If the computer is a regressor or takes signals, the data do not fit it, or a
+            time is no multiple of the step or lies outside the run.
+        DivergenceError: If a trajectory blows up.
     """
     check_computer(computer)
     if computer.readout:

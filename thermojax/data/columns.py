@@ -17,17 +17,19 @@ _KINDS = ("number", "category", "date", "time", "unused")
 
 @dataclass(frozen=True)
 class Column:
-    """What a column was found to hold in the training rows.
+    """How one column of a table is encoded as inputs, as learned from the training rows.
 
     Attributes:
         name: Its header, or "column N".
-        kind: A `"number"` is one input, and a `"category"` one for each of its `categories`. A
-            `"date"` is its day number, and the sine and cosine of its place in the year and in
-            the week. A `"time"` adds those of its place in the day. `"unused"` is no input.
-        categories: Those that have an input.
-        fill: What stands in for a missing number or date: the median.
-        gaps: Whether one more input says that the value is missing.
-        day_first: Whether 01/02/2026 is in February.
+        kind: A `"number"`, the default, is one input. A `"category"` is one-hot, with an input for
+            each of its `categories`. A `"date"` is its day number since 1970, and the sine and
+            cosine of its phase in the year and in the week. A `"time"` adds those of its phase in
+            the day. `"unused"` is no input.
+        categories: The categories that have an input. Any other is encoded as all zeros.
+        fill: What stands in for a missing number or date: the training rows' median. By default 0.
+        gaps: Whether one more input, 0 or 1, says that the value is missing. By default False.
+        day_first: Whether dates put the day before the month, so that 01/02/2026 is in February. By
+            default False.
     """
 
     name: str
@@ -39,7 +41,17 @@ class Column:
 
     @classmethod
     def from_json(cls, stored: Json) -> "Column":
-        """The column that `dataclasses.asdict` described."""
+        """Rebuild a column from its stored fields.
+
+        Args:
+            stored: The dictionary that `dataclasses.asdict` gives for a column.
+
+        Returns:
+            The `Column`.
+
+        Raises:
+            ValueError: If the kind is unknown, or the fill is not finite.
+        """
         column = cls(**{**stored, "categories": tuple(stored.get("categories", ()))})
         if column.kind not in _KINDS or not np.isfinite(column.fill):
             raise ValueError(f"{column.name!r} has the kind {column.kind!r} and fill {column.fill}")
@@ -47,7 +59,7 @@ class Column:
 
     @property
     def is_plain(self) -> bool:
-        """Whether its cells are its inputs, or it has none."""
+        """Whether it needs no encoding: it is a number with no input for gaps, or is unused."""
         return self.kind in ("number", "unused") and not self.gaps
 
     @property
@@ -61,14 +73,30 @@ class Column:
         return names + [f"{self.name} missing"] * self.gaps
 
     def fitted(self, values: Values) -> "Column":
-        """With the fill and the gaps of these rows."""
+        """The column with its `fill` and `gaps` learned from these values.
+
+        Args:
+            values: `(rows,)`: numbers, days since 1970, or indices of categories. NaN is missing.
+
+        Returns:
+            A `Column` that has `gaps` if any value is missing. Unless it is a category, its `fill`
+                is the median of the others.
+        """
         missing = np.isnan(values)
         known = values[~missing] if missing.any() else values
         fill = _median(known) if len(known) and self.kind != "category" else self.fill
         return replace(self, fill=fill, gaps=len(known) < len(values))
 
     def encode(self, values: Values) -> list[np.ndarray]:
-        """Its inputs, each with a number for every row."""
+        """Turn the column's values into its inputs.
+
+        Args:
+            values: `(rows,)`: numbers, days since 1970, or indices into `categories`, with −1 for
+                an unknown category. NaN is missing.
+
+        Returns:
+            An array `(rows,)` for each of its `input_names`.
+        """
         missing = np.isnan(values)
         if self.kind == "category":
             parts = [values == index for index in range(len(self.categories))]
@@ -80,7 +108,15 @@ class Column:
         return parts + [missing] * self.gaps
 
     def decode(self, inputs: Float[np.ndarray, "rows own"]) -> Values:
-        """The values that `encode` was given."""
+        """Recover the values that `encode` was given.
+
+        Args:
+            inputs: This column's inputs alone, `(rows, len(input_names))`.
+
+        Returns:
+            The values `(rows,)`, with −1 for an unknown category. A missing one is NaN if the
+                column has `gaps`.
+        """
         values = inputs[:, 0]
         if self.kind == "category":
             hot = inputs[:, : len(self.categories)]
@@ -89,7 +125,7 @@ class Column:
 
 
 def _median(values: Values) -> float:
-    """`np.median`, which selects the two middle values several times more slowly than one."""
+    """The median, by one partition. `np.median` takes several times as long for an even count."""
     half = len(values) // 2
     parted = np.partition(values, half)
     return float(parted[half] if len(values) % 2 else (parted[:half].max() + parted[half]) / 2)
@@ -116,7 +152,7 @@ def encode(columns: Sequence[Column], values: Sequence[Values]) -> Float[np.ndar
 def refit(
     columns: Sequence[Column], inputs: Float[np.ndarray, "rows before"], training: np.ndarray
 ) -> tuple[tuple[Column, ...], Float[np.ndarray, "rows after"]]:
-    """The columns as the `training` rows alone show them, and all rows encoded that way."""
+    """The columns fitted again to the `training` rows alone, and all rows encoded with them."""
     fitted, values, start = [], [], 0
     for column in columns:
         if width := len(column.input_names):

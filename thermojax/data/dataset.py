@@ -18,13 +18,17 @@ _NO_LABEL = ("None", "nan", "<NA>", "NaT")
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Raw examples. Make one with `load` or `Dataset.from_arrays`.
+    """Raw examples and their targets. Make one with `load` or `Dataset.from_arrays`.
+
+    `len(dataset)` is the number of rows. Indexing it with an integer, a slice, or an array of
+    indices or booleans gives a `Dataset` of those rows.
 
     Attributes:
-        inputs: `(rows, inputs)`. Pixels run from 0 to 255. Signals are
+        inputs: `(rows, inputs)`, not yet preprocessed. Pixels run from 0 to 255. Signals are
             `(rows, time, channels)`, with NaN before the start of the shorter ones.
-        targets: Indices `(rows,)` into `schema.class_names`, values `(rows, outputs)`, or None.
-        schema: What the columns mean.
+        targets: Indices `(rows,)` into `schema.class_names`, values `(rows, outputs)` for
+            regression, or None for unlabelled data.
+        schema: What the inputs and targets mean.
     """
 
     inputs: np.ndarray
@@ -41,14 +45,28 @@ class Dataset:
         signal: bool | None = None,
         rate: float | None = None,
     ) -> "Dataset":
-        """Check and flatten arrays. Labels may be any integers or strings, or one-hot rows.
+        """Make a data set from arrays or a data frame, which are checked and flattened.
 
         Inputs with two axes or more per row, or 784 values between 0 and 255, are images.
-        Floating-point images that stay within 0 to 1 are scaled to 0 to 255.
-        A data frame is read as a table is: text and gaps are encoded, and row numbers left out.
+        Floating-point images that stay within 0 to 1 are scaled to 0 to 255. A data frame is read
+        as a table is: text and gaps are encoded, and row numbers left out.
 
-        With `signal`, or a `rate` in Hz, the inputs are recordings `(time,)` or `(time, channels)`.
-        That is the default if they differ in length, or are long and narrow, unlike pictures.
+        Args:
+            inputs: Rows `(rows, inputs)`, images such as `(rows, height, width)`, a pandas or
+                polars frame, or recordings that are each `(time,)` or `(time, channels)`.
+            targets: Labels `(rows,)`, which may be any integers or strings, or one-hot rows. For
+                regression, numbers `(rows,)` or `(rows, outputs)`. By default there are none.
+            regression: Whether the targets are numbers to predict. By default they are classes.
+            signal: Whether the arrays are recordings. By default they are if a `rate` is given, if
+                they differ in length, or if they are long and narrow, unlike pictures.
+            rate: The recordings' sampling rate in Hz. By default it is unknown.
+
+        Returns:
+            A `Dataset`. Its class names are the sorted labels, as strings.
+
+        Raises:
+            ValueError: If the arrays are empty or not finite, the numbers of rows differ, a label
+                is missing or fractional, or there are more than 1,000 classes.
 
         >>> Dataset.from_arrays([[0.5], [1.5], [2.5]], [10, 2, 10]).schema.class_names
         ('2', '10')
@@ -67,7 +85,11 @@ class Dataset:
 
     @property
     def answers(self) -> np.ndarray:
-        """`targets`, for work that cannot do without them."""
+        """The `targets`, for code that cannot do without them.
+
+        Raises:
+            ValueError: If the data are unlabelled.
+        """
         if self.targets is None:
             raise ValueError("the data have no labels or targets")
         return self.targets
@@ -75,9 +97,23 @@ class Dataset:
     def split(
         self, fraction: float, seed: int = 0, *, refit: bool = True
     ) -> tuple["Dataset", "Dataset"]:
-        """The rest, and a random `fraction` of each class. No class leaves the rest entirely.
+        """Hold out a random share of the rows, stratified by class.
 
-        With `refit`, a table's categories and medians are found again from the rest alone.
+        Every class keeps at least one row among those that are not held out.
+
+        Args:
+            fraction: The share of each class to hold out, from 0 to below 1. For regression or
+                unlabelled data, the share of all rows.
+            seed: The seed of the random choice. By default 0.
+            refit: Whether a table's categories and medians are found again from the remaining rows
+                alone, as by default, so that nothing leaks from the held-out ones.
+
+        Returns:
+            rest: The remaining rows, in their original order.
+            held_out: The held-out rows, in their original order.
+
+        Raises:
+            ValueError: If the fraction is out of range.
         """
         if not 0 <= fraction < 1:
             raise ValueError(f"the fraction to hold out must be from 0 to below 1, not {fraction}")

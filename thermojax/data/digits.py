@@ -86,7 +86,7 @@ def _sheet(grey: Grey) -> Grey:
 
 
 def _ink(grey: Grey) -> tuple[Grey, float]:
-    """How far each pixel is from the paper, from 0 to 1; and the paper's own grain."""
+    """Each pixel's contrast with the paper, from 0 to 1, and the paper's noise level."""
     y, x = np.indices(grey.shape) / max(grey.shape)
     paper = np.full(grey.shape, np.median(_rim(grey)))
     plane = np.stack([np.ones_like(x), x, y], axis=-1)

@@ -14,11 +14,11 @@ Suffixes = Collection[str]
 
 
 class IfAny(str):
-    """A split to take if the source has several, with no complaint if it is all of one piece."""
+    """The name of a split that is only a preference: a source with no splits gives no warning."""
 
 
 def chosen_split(wanted: str, present: Collection[str], source: object) -> str:
-    """The wanted split, or with a warning the nearest there is. Training rows are no validation."""
+    """The wanted split, or with a warning the nearest. A missing validation split is an error."""
     if wanted in present:
         return wanted
     if wanted == "validation":
@@ -45,7 +45,7 @@ def _is_clutter(name: str) -> bool:
 
 
 def split_folders(folder: Path, suffixes: Suffixes) -> dict[str, Path]:
-    """The subfolders that are splits. A class that is called "train" is none."""
+    """The subfolders that are splits, as opposed to classes with a name such as "train"."""
     inner = [p for p in sorted(folder.iterdir()) if p.is_dir() and not _is_clutter(p.name)]
     splits = {s: p for s, words in SPLITS.items() for p in inner if p.name.lower() in words}
     nested = any(path.parent != p for p in splits.values() for path in paths_in(p, suffixes))
@@ -55,7 +55,7 @@ def split_folders(folder: Path, suffixes: Suffixes) -> dict[str, Path]:
 def labelled_files(
     source: Path, split: str, labelled: bool, suffixes: Suffixes
 ) -> tuple[list[Path], list[str] | None]:
-    """The files of a split, and the names of the subfolders that they are in, if they are."""
+    """The files of a split, and each one's class: its subfolder's name. None without subfolders."""
     if not source.is_dir():
         return [source], None
     splits = split_folders(source, suffixes)

@@ -1,4 +1,4 @@
-"""Naming the options of `load` that have nothing to act on."""
+"""Warnings about options of `load` that have no effect on the given source."""
 
 import warnings
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ class Origin(NamedTuple):
 def warn_of_idle_options(
     chosen: dict[str, Any], name: str, origin: Origin, schema: Schema, like: Schema | None
 ) -> None:
-    """`chosen` has each option, as something false if it was left alone."""
+    """Warn of each option that was set to no effect. In `chosen`, an unset option is falsy."""
     for option, reason in _idle(chosen, origin, schema, like):
         if chosen[option]:
             warnings.warn(f"the option {option} is not used: {name} {reason}", stacklevel=3)

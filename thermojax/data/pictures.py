@@ -25,11 +25,25 @@ _WORKING_SIZE, _LONGEST_SIDE, _SAMPLE = 560, 64, 60
 
 
 def read_picture(path: PathLike, like: Schema | None = None) -> np.ndarray:
-    """A picture of any size, as pixels from 0 to 255: bytes, or floats if it has more bits.
+    """Read a picture file of any size as a computer's raw pixels.
 
-    With `like`, a computer's schema, it is read as that computer's pictures were. Without, it is
-    taken for one digit, dark on light or light on dark, and framed as MNIST's are: the ink is made
-    white, fitted into a 20-pixel box and centred by its mass in 28 × 28. A blank stays blank.
+    Without `like`, it is taken for one digit, dark on light or light on dark, and framed as MNIST's
+    are: the ink is made white, fitted into a 20-pixel box, and centred by its mass in 28 × 28
+    pixels. A blank stays blank.
+
+    Args:
+        path: A PNG, JPEG, BMP, GIF, TIFF, WebP or PPM file.
+        like: A computer's schema, to frame or resize the picture as that computer's were. By
+            default None.
+
+    Returns:
+        Pixels from 0 to 255, of the shape `like.image_shape`, or else `(28, 28)`. They are bytes,
+            or floats for a resized picture of more than 8 bits.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, is no picture or has over 150 million pixels, or the
+            schema is not for pictures.
     """
     shape = MNIST_SHAPE if like is None else like.image_shape
     if like and shape is None:
@@ -166,7 +180,7 @@ def _upright(path: PathLike) -> Any:
 
 
 def _deep(picture: Any, stretch: bool) -> Float[np.ndarray, "height width"] | None:
-    """From 0 to 255, if it has more than 8 bits. Only writing is stretched to its own range."""
+    """Pixels from 0 to 255 if the picture has over 8 bits, else None. `stretch` fills the range."""
     if not picture.mode.startswith(("I", "F")):
         return None
     samples = np.asarray(picture, np.float32)

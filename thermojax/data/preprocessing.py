@@ -5,17 +5,32 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-_SAMPLE, _FEWEST_VALUES = 20_000, 10  # that a column is judged by
-_HEAVY = 12  # a kurtosis: a normal distribution has 3, and an exponential one 9
-_ROWS = 128  # worked on at a time, in float64 and in cache
+_SAMPLE, _FEWEST_VALUES = 20_000, 10  # rows sampled to judge tails; distinct values to exceed
+_HEAVY = 12  # the kurtosis of a heavy tail: a normal distribution has 3, and an exponential one 9
+_ROWS = 128  # rows are processed in blocks of this many, whose float64 copies fit in the cache
 
 
 @dataclass(frozen=True, eq=False)
 class Preprocessing:
-    """u = (raw − mean) / std, then rescaled to length `norm` unless that is None.
+    """Standardisation: the map from raw values to a computer's inputs u.
 
-    `mean` and `std` are numbers, or one for each column. A column with a `knee` above zero is first
-    bent, to asinh((raw − centre) / knee), which far from its `centre` is a logarithm.
+        u = (raw − mean) / std
+
+    Each row is then rescaled to the Euclidean length `norm`, unless that is None. A column with a
+    `knee` above zero is first transformed to asinh((raw − centre) / knee), which is linear near its
+    `centre` and logarithmic far from it.
+
+    Attributes:
+        mean: A number, or one for each column, `(inputs,)`. By default 0.
+        std: A positive number, or one for each column. By default 1.
+        norm: The length that each row is given. By default None, for no rescaling.
+        centre: The origin of each column's asinh transform, `(inputs,)`. By default None.
+        knee: The scale of each column's asinh transform, `(inputs,)`, with zero for a column that
+            has none. By default None, for no transform at all.
+
+    Raises:
+        ValueError: If a value is not finite, `std` or `norm` is not positive, or `centre` and
+            `knee` do not both have the shape of `mean`.
 
     >>> Preprocessing(mean=1.0, std=2.0, norm=10.0)([7, 9]).tolist()
     [6.0, 8.0]
@@ -38,7 +53,16 @@ class Preprocessing:
 
     @classmethod
     def robust(cls, raw: ArrayLike) -> "Preprocessing":
-        """Standardise each column, and first bend those with heavy tails."""
+        """Standardise each column, after an asinh transform of those with heavy tails.
+
+        A column has heavy tails if its kurtosis is 12 or more, and it has over ten distinct values.
+
+        Args:
+            raw: The training rows, `(rows, inputs)`.
+
+        Returns:
+            A `Preprocessing`, with a `centre` and a `knee` if any column has heavy tails.
+        """
         raw = np.asarray(raw)
         centre, knee = np.array(
             [_bend_for(column) for column in raw[:: len(raw) // _SAMPLE + 1].T]
@@ -58,8 +82,16 @@ class Preprocessing:
 
     @classmethod
     def fit(cls, raw: ArrayLike, *, images: bool = False) -> "Preprocessing":
-        """Standardise each column; or for `images`, as the paper does, all pixels together,
-        and give every image the length of the longest."""
+        """Find the mean and standard deviation that standardise these rows.
+
+        Args:
+            raw: The training rows, `(rows, inputs)`.
+            images: Whether to standardise all pixels together, as the paper does, and give every
+                image the length of the longest. By default each column is standardised alone.
+
+        Returns:
+            A `Preprocessing`. A constant column gets the `std` max(|mean|, 1).
+        """
         raw = np.asarray(raw)
         blocks = [raw[i : i + _ROWS] for i in range(0, len(raw), _ROWS)]
         axis, count = (None, raw.size) if images else (0, len(raw))
@@ -72,7 +104,14 @@ class Preprocessing:
         return cls(float(mean), float(std), float(longest) or None)
 
     def __call__(self, raw: ArrayLike) -> np.ndarray:
-        """Preprocess one row or many. Returns float32."""
+        """Preprocess one row or many.
+
+        Args:
+            raw: Raw values, `(inputs,)` or `(rows, inputs)`.
+
+        Returns:
+            The inputs u, as float32 of the same shape.
+        """
         rows = np.atleast_2d(raw)
         result = np.empty(rows.shape, np.float32)
         for i in range(0, len(rows), _ROWS):
@@ -86,7 +125,14 @@ class Preprocessing:
         return result.reshape(np.shape(raw))
 
     def invert(self, u: ArrayLike) -> np.ndarray:
-        """Undo the shift, the scale and any bend."""
+        """Undo the shift, the scale and any asinh transform, but not the rescaling to `norm`.
+
+        Args:
+            u: Preprocessed values, `(..., inputs)`.
+
+        Returns:
+            Raw values, as float64 of the same shape.
+        """
         raw = np.asarray(u, np.float64) * np.asarray(self.std) + np.asarray(self.mean)
         if self.knee is None:
             return raw
@@ -95,7 +141,10 @@ class Preprocessing:
 
 
 def _bend_for(column: np.ndarray) -> tuple[float, float]:
-    """Of the bends about its two ends and its middle, the one that leaves the lightest tails."""
+    """The centre and knee of a column's asinh transform, or zeros if its tails are light.
+
+    The centre is its minimum, median or maximum, whichever leaves the least kurtosis.
+    """
     values = column.astype(float)
     if len(np.unique(values)) <= _FEWEST_VALUES or _kurtosis(values) < _HEAVY:
         return 0.0, 0.0
@@ -117,7 +166,7 @@ def _varies(raw: np.ndarray, axis: int | None) -> np.ndarray:
     if raw.dtype.kind != "f":
         return high > low
     size, eps = np.maximum(np.abs(low), np.abs(high)), float(np.finfo(raw.dtype).eps)
-    # What is left of a − a is a few whole roundings of a. A tiny measurement is no such number.
+    # Cancellation leaves tiny exact multiples of a rounding unit; real small values are not such.
     residue = (size < 16 * eps) & (low % (eps / 256) == 0) & (high % (eps / 256) == 0)
     return (high - low > size * max(2 * eps, 1e-14)) & ~residue
 

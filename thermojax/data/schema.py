@@ -18,19 +18,21 @@ class Unlabelled(ValueError):
 class Schema:
     """What inputs and outputs mean. A computer keeps it, to read later files as it read its first.
 
+    Only `inputs` is required. The other fields are None or False by default.
+
     Attributes:
-        inputs: The number of inputs.
+        inputs: The number of inputs, or for signals the number of channels.
         class_names: The label of each output, or None for regression or unlabelled data.
         image_shape: The shape of one example, if the inputs are pixels.
         input_names: A name for each input, if the table had a header.
         target_names: The target columns' headers, if they had any.
-        target_columns: Where the targets stood in a table, from 0.
-        columns: How each of a table's other columns becomes inputs.
+        target_columns: The targets' positions among a table's used columns, from 0.
+        columns: A `Column` for each of a table's other columns, which says how it becomes inputs.
         framing: How a picture file becomes inputs: `"resize"`, or framed as an MNIST `"digit"`.
             None is `"digit"` for 28 × 28 pixels.
         own_scale: Whether the pixels are in units of their own, not 0 to 255, and never rescaled.
         signal: Whether each input is a channel that changes with time.
-        rate: A signal's samples a second, if that is known.
+        rate: A signal's sampling rate in Hz, if that is known.
     """
 
     inputs: int
@@ -46,7 +48,16 @@ class Schema:
     rate: float | None = None
 
     def check_takes(self, data: "Schema", name: str) -> None:
-        """Raise an error unless a computer with this schema can take data with that one."""
+        """Check that a computer with this schema can take some data.
+
+        Args:
+            data: The schema of the data.
+            name: What to call the data in an error message.
+
+        Raises:
+            ValueError: If only one of the two has signals, or their numbers of inputs or their
+                sampling rates differ.
+        """
         if self.signal != data.signal:
             wanted, found = ("signals", "none") if self.signal else ("no signals", "some")
             raise ValueError(f"the computer takes {wanted}, but {name} holds {found}")
@@ -60,7 +71,12 @@ class Schema:
             )
 
     def describe(self) -> str:
-        """A short report of what the data became."""
+        """A short report of how the data became inputs.
+
+        Returns:
+            Text that gives the signals' channels and rate, the pictures' size and framing, or the
+                encoding of a table's columns.
+        """
         if self.signal:
             rate = f", resampled to {self.rate:g} Hz" if self.rate else ""
             return f"Signals with {self.inputs} channel{'s' * (self.inputs > 1)}{rate}"
@@ -71,7 +87,7 @@ class Schema:
 
 
 class Wishes(NamedTuple):
-    """What the caller said about a table. See `thermojax.data.load`."""
+    """The options of `thermojax.data.load` that concern a table."""
 
     labels: Sequence[str] = ()
     ignore: Sequence[str] = ()

@@ -91,7 +91,7 @@ def unstacked(batch: Recordings) -> list[np.ndarray]:
 
 
 def resampled(recording: np.ndarray, ratio: float) -> np.ndarray:
-    """With `ratio` times as many samples, and nothing above either rate's Nyquist frequency."""
+    """Resample to `ratio` times as many samples, with an anti-aliasing filter."""
     from scipy.signal import resample_poly
 
     up, down = Fraction(ratio).limit_denominator(2000).as_integer_ratio()
@@ -104,7 +104,7 @@ def is_sound(rate: float | None) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class FrontEnd(Preprocessing):
-    """The `Preprocessing` of signals, which has one more step: u(t) − `emphasis`·u(t − 1).
+    """The `Preprocessing` of signals, with a pre-emphasis filter: u(t) − `emphasis`·u(t − 1).
 
     That first-order filter comes before the gain that gives a recording the length `norm`, which
     is √Σu² and so takes no notice of silence.
@@ -121,7 +121,7 @@ class FrontEnd(Preprocessing):
 
     @classmethod
     def suiting(cls, batch: Recordings, rate: float | None) -> "FrontEnd":
-        """A sound has its treble lifted and its loudness evened out. A series is standardised."""
+        """Fit a front end: pre-emphasis and equal energy for sounds, else standardisation."""
         if is_sound(rate):
             return cls(norm=float(np.median(lengths(batch)) * batch.shape[2]) ** 0.5, emphasis=0.95)
         standard = Preprocessing.fit(batch[~np.isnan(batch[..., 0])])

@@ -39,7 +39,7 @@ def read_sound(file: Path | IO[bytes], name: object, rate: float | None) -> tupl
 def read_sounds(
     paths: Sequence[Path], like: Schema | None, rate: float | None
 ) -> tuple[signals.Recordings, float]:
-    """All at one rate: the computer's, or `rate`, or their lowest. Returns that too.
+    """The recordings, and their common rate: the computer's, `rate`, or their lowest up to 16 kHz.
 
     Channels are mixed for a computer with one input, and in training if any file has just one.
     """

@@ -43,28 +43,54 @@ def load(
     signal: bool | None = None,
     rate: float | None = None,
 ) -> Dataset:
-    """Read a data set.
+    """Read a data set from a name, a file, a folder or a data frame.
+
+    A named data set is downloaded on first use, checked against its checksum, and cached. The
+    environment variable `THERMOJAX_CACHE` moves the cache. An option that has no effect on the
+    source gives a warning.
 
     Args:
-        source: `"mnist"`, `"fashion-mnist"`, `"fsdd"`, `"tfds:NAME"`, a pandas or polars frame, a
-            folder, or a file: IDX, `.npz`, `.npy`, a table, a picture, a sound, or `.ts` series.
-        split: `"train"`, `"test"` or `"validation"`, for a source that has several.
-        folder: Where a named data set's files are, if not in the cache.
-        label: A table's target columns, by name or by position from 1. Found if left out.
-        ignore: A table's columns to leave out.
-        regression: Whether the targets are numbers to predict rather than classes.
-        like: A computer's schema, to read the data as that computer's were read.
-        labelled: False to read the inputs alone.
-        header: Whether a table has a header. Found if left out.
-        encoding: A table's encoding, if it is neither Unicode nor Western European.
+        source: `"mnist"`, `"fashion-mnist"`, `"fsdd"` (spoken digits), `"tfds:NAME"`, a pandas or
+            polars frame, a folder whose subfolders name the classes, or a file: IDX, `.npz`,
+            `.npy`, a table (delimited text, ARFF, a spreadsheet or Parquet), a picture, a WAV or
+            FLAC sound, or `.ts` series.
+        split: `"train"` (the default), `"test"` or `"validation"`, for a source that has several.
+            If it lacks the training or test split, another is read, with a warning.
+        folder: Where a named data set's files are. By default in the cache.
+        label: A table's target columns, by name or by position from 1, with negative positions
+            counted from the end. By default the target is inferred.
+        ignore: A table's columns to leave out, by name or position. By default none.
+        regression: Whether the targets are numbers to predict. By default they are classes, unless
+            `like` or a `.ts` file says otherwise.
+        like: A computer's schema, to read the data as that computer's were read. By default the
+            encoding is learned from these data.
+        labelled: Whether to read targets, as by default, or the inputs alone.
+        header: Whether a table has a header. By default this is inferred.
+        encoding: A table's text encoding, if it is neither Unicode nor Western European.
         decimal: A table's decimal mark, `"."` or `","`, if its numbers do not show it.
-        keep: Columns to use although they look like row numbers or names, or to take as
-            categories although they are mostly numbers.
-        framing: For picture files, `"resize"` or `"digit"`. Found if left out.
-        size: The longer side to resize picture files to. By default their own, up to 64.
-        transpose: Whether to swap the rows and columns of image arrays. By default, EMNIST's.
-        signal: Whether arrays are `(rows, time, channels)` and not pictures. Found if left out.
-        rate: The samples a second of such arrays, or what to resample sound files to.
+        keep: Columns to use although they look like row numbers or names, or to take as categories
+            although they are mostly numbers. By default none.
+        framing: For picture files, `"resize"`, or `"digit"` to crop and centre them as MNIST's are.
+            By default this is inferred.
+        size: The longer side to resize pictures to, in pixels. By default arrays keep their size,
+            and picture files keep theirs up to 64.
+        transpose: Whether to swap the rows and columns of image arrays. By default only EMNIST's
+            files are transposed.
+        signal: Whether arrays are recordings `(rows, time, channels)` and not pictures. By default
+            this is inferred.
+        rate: The sampling rate of such arrays, or the rate to resample sound files to, in Hz. By
+            default sound files get the lowest of their rates, up to 16,000.
+
+    Returns:
+        A `Dataset` of raw inputs, `(rows, inputs)` or `(rows, time, channels)`, with their targets
+            and their schema.
+
+    Raises:
+        FileNotFoundError: If the source does not exist, or a named data set cannot be fetched.
+        ValueError: If an option is invalid; or if the data are malformed, too large, lack labels or
+            the validation split that was asked for, or do not fit `like`.
+        TypeError: If the source is an array or another object. Use `Dataset.from_arrays` for
+            arrays.
     """
     for name, value, choices in (
         ("split", split, tuple(SPLITS)),
@@ -163,7 +189,7 @@ def _read_arrays(
     framing: str | None,
     size: int | None,
 ) -> Arrays | None:
-    """Inputs and targets from any source but a table, which is what is left."""
+    """Inputs and targets from a source of arrays or pictures. None means that it is a table."""
     if source.startswith("tfds:"):
         return arrays.read_tfds(source.removeprefix("tfds:"), split, folder, labelled)
     path, suffix = Path(source), Path(source).suffix.lower()
@@ -193,7 +219,7 @@ def _arranged(found: Arrays, like: Schema | None, transpose: bool | None) -> np.
     if found.signal or (like and like.signal):  # a lone recording has no labels
         return inputs[None] if found.targets is None and inputs.ndim < 3 else inputs
     if transpose is None and found.file and found.file.name.lower().startswith("emnist"):
-        # A computer that does not say how it takes pictures may have learned them as they lie.
+        # A computer with no recorded framing may have been trained on EMNIST as it is stored.
         transpose = like is None or like.framing is not None
         if not transpose:
             warnings.warn(

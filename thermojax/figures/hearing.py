@@ -1,4 +1,4 @@
-"""A computer that listens, making up its mind."""
+"""The time course of a computer's response to one recording."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from thermojax.figures.style import BLUE, GREY, RED, canvas, literal
 from thermojax.physics.model import Landscape
 from thermojax.plumbing.shapes import Key
 
-_RINGS, _MOST_SHOWN = 3.0, 8  # the least Q of a resonator
+_RINGS, _MOST_SHOWN = 3.0, 8  # the least quality factor of a resonator; how many are drawn
 
 
 def hearing(

@@ -17,7 +17,31 @@ _HISTOGRAM = {"density": True, "log": True, "histtype": "stepfilled"}
 
 
 def paper_figures(key: Array, student: Trained, train: Dataset, test: Dataset) -> dict[str, Figure]:
-    """The panels by name, for an image classifier from `train_student`."""
+    """Draw every panel of the paper's Figs. 2 and 3 for a trained image classifier.
+
+    Args:
+        key: The source of the noise in the runs that are plotted.
+        student: The result of `recipes.train_student`, with its teacher and its history.
+        train: The training pictures. The first two are shown.
+        test: Labelled test pictures, all of which are run.
+
+    Returns:
+        A dictionary of matplotlib figures.
+
+            - `fig2a_learning`: the loss, which is the Onsager-Machlup action, during training.
+            - `fig2b_paths`: three units' trajectories, and the guide paths that they were trained
+              on.
+            - `fig2c_activations`: the teacher's activations beside the computer's final positions.
+            - `fig2d_right` and `fig2e_wrong`: the outputs over time, for a typical right answer and
+              a typical wrong one.
+            - `fig2f_coupling_maps`: three hidden units' input weights, in the teacher and the
+              computer.
+            - `fig3a_couplings`: the distribution of couplings and biases, in kT.
+            - `fig3b_heat`: the distribution of heat in kT, over the test set and for one picture.
+
+    Raises:
+        ValueError: If the computer was not trained by the action, from a neural-network `Teacher`.
+    """
     computer, teacher = student.computer, student.teacher
     if not isinstance(teacher, Teacher) or computer.training.get("method") != "action":
         raise ValueError("the paper's figures need a computer trained by the action")

@@ -23,7 +23,16 @@ TIME = r"time $t$ ($\mu^{-1}$)"
 
 
 def learning_curve(history: Sequence[Mapping[str, float]], batch_size: int = 1) -> Figure:
-    """The loss against the number of training trajectories, and `top1` if it was monitored."""
+    """Plot the loss against the number of training trajectories, and the accuracy if monitored.
+
+    Args:
+        history: One or more training reports, such as `Trained.history`. Each has a `step` and a
+            `loss`, and perhaps `top1`.
+        batch_size: The trajectories in one step, by which `step` is multiplied. By default 1.
+
+    Returns:
+        A matplotlib figure, with a second panel if the reports have `top1`.
+    """
     seen = [batch_size * row["step"] for row in history]
     monitored = "top1" in history[0]
     height, rows = (3.8, 2) if monitored else (2.2, 1)
@@ -41,7 +50,15 @@ def learning_curve(history: Sequence[Mapping[str, float]], batch_size: int = 1) 
 
 
 def confusion(metrics: Json) -> Figure:
-    """The confusion matrix from `evaluate`."""
+    """Plot a classifier's confusion matrix, with a row for each true class.
+
+    Args:
+        metrics: The result of `thermojax.evaluate`, with `confusion`, `class_names` and `top1`.
+
+    Returns:
+        A matplotlib figure, shaded by each cell's share of its row. Counts are printed for up to 15
+            classes, and names for up to 30.
+    """
     counts, names = np.array(metrics["confusion"]), [literal(n) for n in metrics["class_names"]]
     share = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     with canvas(4.8, 4.6) as (figure, ax):
@@ -60,7 +77,15 @@ def confusion(metrics: Json) -> Figure:
 
 
 def parity(targets: np.ndarray, predictions: np.ndarray) -> Figure:
-    """Regression answers against their targets, for the first four outputs."""
+    """Plot regression answers against their targets, with the line on which they would be equal.
+
+    Args:
+        targets: The true values, `(rows, outputs)`.
+        predictions: The answers, `(rows, outputs)`, in the same units.
+
+    Returns:
+        A matplotlib figure, with a panel for each of the first four outputs.
+    """
     count = min(targets.shape[1], 4)
     with canvas(3.2 * count, 3.2, 1, count, squeeze=False) as (figure, axes):
         for i, ax in enumerate(axes[0]):
@@ -71,7 +96,15 @@ def parity(targets: np.ndarray, predictions: np.ndarray) -> Figure:
 
 
 def sheet(images: ArrayLike, columns: int | None = None) -> Figure:
-    """Grey pictures `(count, height, width)`, from 0 to 255, in rows."""
+    """Plot grey pictures side by side in a grid.
+
+    Args:
+        images: `(count, height, width)`, from 0 (black) to 255 (white).
+        columns: The number of pictures in a row. By default about √count.
+
+    Returns:
+        A matplotlib figure.
+    """
     whole = tiled(np.asarray(images), columns)
     with canvas(4.2, 4.2 * len(whole) / whole.shape[1]) as (figure, ax):
         ax.imshow(whole, cmap="gray", vmin=0, vmax=255, interpolation="nearest")
@@ -80,7 +113,21 @@ def sheet(images: ArrayLike, columns: int | None = None) -> Figure:
 
 
 def decision(key: Key, computer: Computer, image: ArrayLike, label: int | None = None) -> Figure:
-    """A classifier making up its mind: one raw image or recording, and each output over time."""
+    """Plot one picture or recording, and a classifier's outputs along one trajectory for it.
+
+    Args:
+        key: The source of the noise.
+        computer: A classifier of pictures or of signals.
+        image: One raw picture, flat or in its own shape; or one recording, `(time,)` or
+            `(time, channels)`.
+        label: The index of the correct output, so that a wrong answer is marked. By default None.
+
+    Returns:
+        A matplotlib figure. For a recording it also shows some of the resonators, if there are any.
+
+    Raises:
+        ValueError: If the computer takes neither pictures nor signals, or the example does not fit.
+    """
     return _decision(computer.start, key, computer, image, label)
 
 
@@ -118,7 +165,14 @@ _decision.register(Listening, hearing)
 
 
 def stress_curves(report: Json) -> Figure:
-    """Each chip's score, and the mean heat, against each imperfection, from `stress`."""
+    """Plot each chip's score, and the mean heat in kT, against the level of each imperfection.
+
+    Args:
+        report: The result of `hardware.stress`.
+
+    Returns:
+        A matplotlib figure, with a panel for each imperfection.
+    """
     groups = [
         (n, list(g)) for n, g in itertools.groupby(report["results"], lambda r: r["imperfection"])
     ]

@@ -31,14 +31,36 @@ _STYLE: PyTree = {
 def canvas(
     width: float, height: float, *grid: int, **options: PyTree
 ) -> Iterator[tuple[Figure, PyTree]]:
-    """A figure, sized in inches, and its `subplots(*grid, **options)`, in the house style."""
+    """A context manager that makes a figure, and applies the package's style inside its block.
+
+    Use it as `with canvas(4, 3) as (figure, ax):`. It leaves pyplot alone.
+
+    Args:
+        width: The figure's width, in inches.
+        height: The figure's height, in inches.
+        *grid: The numbers of rows and columns of panels. By default one panel.
+        **options: Keywords of matplotlib's `Figure.subplots`, such as `sharex`, `sharey`,
+            `squeeze`, `width_ratios` and `height_ratios`.
+
+    Yields:
+        The figure and its axes, which are one `Axes`, or an array of them for a grid.
+    """
     with mpl.rc_context(_STYLE):
         figure = Figure((width, height), layout="constrained")
         yield figure, figure.subplots(*grid, **options)
 
 
 def save(path: files.PathLike, figure: Figure) -> None:
-    """Write a figure atomically, in the format that its suffix names."""
+    """Write a figure atomically, at 200 dots an inch.
+
+    Args:
+        path: The file, whose suffix names the format, such as `.png`, `.pdf` or `.svg`. Missing
+            folders are made.
+        figure: A matplotlib figure.
+
+    Raises:
+        ValueError: If matplotlib knows no such format.
+    """
     with mpl.rc_context(_STYLE), warnings.catch_warnings(), files.atomic_write(path) as file:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file, format=Path(path).suffix[1:], dpi=200)

@@ -21,17 +21,26 @@ from thermojax.plumbing.shapes import Key
 
 
 class Bench:
-    """A `Chip` as the plain function that `training.learn_on_chip` and `retrain` take.
+    """A simulated `Chip` as a black box, which can only be programmed, run and read.
+
+    It is the plain function that `training.learn_on_chip` and `training.retrain` take in place of
+    real hardware.
 
     Args:
-        key: The source of the noise. Each call has its own.
-        chip: What is run.
-        design: Gives the clock and the start.
-        integrator: As in `simulate`. With `"semi-implicit"`, the clock can be coarse.
+        key: The source of the noise. Each call draws fresh noise from it.
+        chip: The device that is run.
+        design: The computer that gives the clock, the start and the number of outputs.
+        integrator: `"euler"` (Euler-Maruyama, the default), `"heun"`, `"semi-implicit"`,
+            `"leimkuhler-matthews"`, or `"exact"` for linear units. Units with inertia use
+            `"baoab"`. With `"semi-implicit"`, the step can be coarse.
 
     Attributes:
         runs: How many rows it has run.
-        work: The work that those took, in the design's kT. `design.start.counts` says of what.
+        work: The total work of those runs, in the design's kT. `design.start.counts` says what it
+            includes.
+
+    Raises:
+        ValueError: If the chip's physics has a user's `energy` or `force`.
     """
 
     def __init__(
@@ -45,10 +54,21 @@ class Bench:
     def __call__(
         self, params: Params, inputs: ArrayLike, push: ArrayLike | None = None
     ) -> Float[np.ndarray, "rows units"]:
-        """Every unit as read. A row of `push` is added to the outputs' biases, as programmed.
+        """Program the chip, run each row once, and read every unit.
 
-        `inputs` are `(B, inputs)`, or for a computer that listens `(B, time, channels)`. Its push
-        is on from the first sample until the reading.
+        Args:
+            params: The parameters to program.
+            inputs: Preprocessed inputs, `(B, inputs)`, or for a computer that takes signals
+                `(B, time, channels)`.
+            push: A nudge `(B, outputs)`, which is added to the outputs' programmed biases. By
+                default zero. With signals, it is on from the first sample until the reading.
+
+        Returns:
+            The final positions `(B, N)`, with the chip's read-out noise. A row that diverged is
+                NaN.
+
+        Raises:
+            ValueError: If `inputs` is no batch, or `push` has the wrong shape.
         """
         design, inputs = self._design, jnp.asarray(inputs)
         shape = (len(inputs), design.outputs)
@@ -78,7 +98,7 @@ def _run(
     start: Start,
     integrator: str | None,
 ) -> tuple[Array, Array, Array]:
-    """The push goes in as further inputs, each wired to one output."""
+    """Run the chip, with the nudge applied as extra inputs that are each wired to one output."""
     w, j, b = chip.program(params)
     wired = with_inputs_to_last(w, inputs.shape[-1], chip.gain.biases[-push.shape[1] :], len(b))
     actual = Params(wired, j, b)

@@ -24,17 +24,23 @@ LEFT_OUT = (
 
 @dataclass(frozen=True)
 class Assumptions:
-    """What a `bill` takes for granted. The defaults are for ideal, passive hardware.
+    """The assumptions of a `bill` (energy breakdown). The defaults are for ideal, passive hardware.
 
     Attributes:
-        reset_precision: A reset squeezes each unit to this share of its thermal width.
-        input_kT: Presenting an input u costs this × |u|. The paper's rule is 1. It is no floor:
-            smaller inputs with larger couplings make the same computer.
-        fan_out: Whether it is paid again for each unit that the input is coupled to.
-        read_bits: Of each output's reading. A capacitor whose own thermal noise is no more than
-            the rounding error takes 12·4^bits kT to charge.
-        read_joules: The energy of one reading by a real converter, in place of that floor.
-        kelvin: The temperature, to convert joules.
+        reset_precision: A reset compresses each unit to this fraction of its thermal width, at a
+            quasistatic cost of ln(1/`reset_precision`) kT. By default 0.1.
+        input_kT: Presenting an input u costs this × |u|, in kT. The default is the paper's rule, 1.
+            It is no lower bound: smaller inputs with larger couplings make the same computer.
+        fan_out: Whether that is paid again for each unit that the input is coupled to. By default
+            it is.
+        read_bits: The resolution of each output's reading, from 1 to 32, by default 6. A capacitor
+            whose thermal noise is no more than the rounding error takes 12·4^bits kT to charge.
+        read_joules: The energy of one reading by a real analogue-to-digital converter, in joules,
+            in place of that thermal limit. By default None.
+        kelvin: The temperature, to convert between joules and kT. By default 300.
+
+    Raises:
+        ValueError: If a value is out of its range.
     """
 
     reset_precision: float = 0.1
@@ -57,18 +63,20 @@ class Assumptions:
 
 
 class Bill(NamedTuple):
-    """The energy of one trajectory, in kT. Print it to see how each item was found.
+    """The energy breakdown of one trajectory, in kT. Print it to see how each item was found.
 
     Attributes:
-        units: The measured work on the units.
-        reset: Bringing them back to x = 0 or to rest, if the computer needs it.
-        inputs: Driving the inputs.
-        reading: Reading the outputs.
+        units: The mean work done on the units, measured by simulation.
+        reset: The least work to bring them back to x = 0 or to rest. It is zero for a stream, and
+            for a start from equilibrium.
+        inputs: The cost of driving the inputs.
+        reading: The cost of reading the outputs.
         total: The sum of those four.
         efficiency: For a stream at one temperature, the share of `units` that no computer could
-            save, if it moved its units as far in that time: see `thermojax.speed_limit`.
-        notes: For each item, in words, what it counts; and what the bill `leaves_out`.
-        assumptions: Those that were made.
+            save, if it moved its units as far in that time: the thermodynamic speed limit over the
+            measured work. Otherwise None.
+        notes: For each item, in words, what it counts; and under `"leaves_out"`, what none does.
+        assumptions: The `Assumptions` that were made.
     """
 
     units: float
@@ -81,7 +89,11 @@ class Bill(NamedTuple):
     assumptions: Assumptions
 
     def to_json(self) -> Json:
-        """Plain JSON values."""
+        """The bill as plain JSON values.
+
+        Returns:
+            A dictionary with a key for each field, in which `assumptions` is a dictionary too.
+        """
         return self._asdict() | {"assumptions": asdict(self.assumptions)}
 
     def __str__(self) -> str:
@@ -104,10 +116,31 @@ def bill(
     data: Dataset | ArrayLike | None = None,
     assumptions: Assumptions = Assumptions(),
 ) -> Bill:
-    """Run a computer on typical `data`, and itemise the energy of one answer.
+    """Run a computer on typical data, and give the energy breakdown (bill) of one answer.
 
-    The data are a `Dataset` or raw rows. A stream takes them shuffled, and runs twice. A generator
-    takes none.
+        total = ⟨W⟩ + N ln(1/ε) + c Σ_a n_a ⟨|u_a|⟩ + 12·4^bits·outputs
+
+    All terms are in kT. W is the measured work on the N units. The second term is the reset, if
+    there is one, with ε the `reset_precision`. In the third, c is `input_kT`, and n_a is the number
+    of units that input a drives, or 1 without `fan_out`. The last is the reading, unless
+    `read_joules` replaces it. The standing power of sources, amplifiers and clocks is left out.
+
+    Args:
+        key: The source of all noise.
+        computer: A `Computer`, or a `Generator`, whose work is averaged over 200 pictures.
+        data: A `Dataset`, or raw examples such as `(B, inputs)`. A stream takes them shuffled, and
+            runs twice. A generator takes None, the default.
+        assumptions: The costs of the reset, the inputs and the reading. By default those of ideal,
+            passive hardware.
+
+    Returns:
+        A `Bill` for one trajectory, in kT.
+
+    Raises:
+        ValueError: If a computer has kT = 0 or is given no rows, a stream has fewer than two rows,
+            or a generator is given data.
+        TypeError: If `computer` is neither a `Computer` nor a `Generator`.
+        DivergenceError: If a trajectory blows up.
     """
     with progress.waiting("measuring the work"):
         work, counted, efficiency, start, units, read, feeds = account(computer, key, data)

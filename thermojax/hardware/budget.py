@@ -25,12 +25,12 @@ class EnergyBudget(NamedTuple):
     `bill` counts them all.
 
     Attributes:
-        inputs: Presenting the inputs, at |u| kT each, and per coupling if they fan out.
-        couplings: Supplying each coupling and bias at its magnitude; zero if they are fixed.
+        inputs: The cost of presenting the inputs: |u| kT each, and per coupling if they fan out.
+        couplings: The sum of the magnitudes of all couplings and biases; zero if they are built in.
         heat: The measured heat.
         total: The sum of those three.
-        digital: The digital network's multiply-accumulates.
-        advantage: `digital / total`.
+        digital: The energy of the digital network's multiply-accumulate operations, in kT.
+        advantage: The thermodynamic advantage, `digital / total`.
     """
 
     inputs: float
@@ -75,17 +75,31 @@ def energy_budget(
     joules_per_mac: float = 1e-12,
     kelvin: float = 300.0,
 ) -> EnergyBudget:
-    """Estimate the cost of one trajectory on ideal hardware. The defaults are the worst case.
+    """The paper's estimate of one trajectory's energy, against a digital network's (Eq. 11).
+
+        total = Σ_a n_a ⟨|u_a|⟩ + Σ |θ|/kT + heat
+
+    Here n_a is the number of units that input a drives, and θ runs over the couplings and biases.
+    Nothing is simulated. The hardware is ideal, and the defaults are its worst case.
 
     Args:
-        computer: The computer.
-        raw: Typical raw inputs.
-        heat: Its mean heat in kT, from `evaluate`.
-        multiply_accumulates: What the digital network takes for one answer.
-        fan_out: Whether each input must be replicated for every unit that it is coupled to.
-        supplied_couplings: Whether work must supply the couplings, or they are built in.
-        joules_per_mac: The energy of a digital multiply-accumulate.
-        kelvin: The temperature.
+        computer: A computer with the paper's network.
+        raw: Typical raw examples, such as `(B, inputs)`.
+        heat: The computer's mean heat in kT, which is `evaluate(...)["heat"]["mean"]`.
+        multiply_accumulates: The number of operations that the digital network takes for an answer.
+        fan_out: Whether each input must be replicated for every unit that it is coupled to, as by
+            default. Otherwise n_a = 1.
+        supplied_couplings: Whether work must supply the couplings and biases, as by default.
+            Otherwise they are built in, and cost nothing.
+        joules_per_mac: The energy of a digital multiply-accumulate, in joules. By default 1e-12.
+        kelvin: The temperature, to convert joules to kT. By default 300.
+
+    Returns:
+        An `EnergyBudget`, with each term in kT, and the ratio of the digital energy to their total.
+
+    Raises:
+        ValueError: If kT, `kelvin` or `joules_per_mac` is not positive, the examples do not fit, or
+            the physics has a user's `energy` or `force`.
     """
     check_computer(computer)
     require_network(computer.physics, "energy_budget")

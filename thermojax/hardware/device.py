@@ -29,26 +29,36 @@ from thermojax.plumbing.trees import STATIC, is_concrete, register_checked
 @register_checked
 @dataclass(frozen=True)
 class Imperfections:
-    """The statistics of a production line. Whatever is left as None is perfect.
+    """The process variation and non-idealities of a production line. None, the default, is perfect.
 
     With a user's energy, the parameters' matrices and `Bonds` count as couplings, and their other
-    floats as biases. It refuses `j2_scatter`, `j4_scatter`, `coupling_range` and `dead_units`.
+    floats as biases. Such a model cannot have `j2_scatter`, `j4_scatter`, `coupling_range` or
+    `dead_units`.
+
+    Below, ξ is a standard normal number. It is drawn once for each part of a chip, except that
+    clock jitter and read-out noise are drawn anew in each run.
 
     Attributes:
-        coupling_scatter: Each coupling is multiplied by 1 + this × a standard normal.
-        bias_scatter: Likewise each bias.
-        bias_offset: The deviation of an error added to each bias, in the biases' own units.
-        j2_scatter: Each unit's J2 is multiplied by exp(this × a standard normal).
-        j4_scatter: Likewise J4.
-        mobility_scatter: Likewise μ.
-        bits: Each of the two coupling matrices takes 2^bits − 1 evenly spaced levels, symmetric
-            about a level at zero, up to its largest magnitude or its `coupling_range`.
-        coupling_range: The largest magnitudes that input couplings and couplings can take.
+        coupling_scatter: Each coupling is multiplied by 1 + this × ξ.
+        bias_scatter: Each bias is multiplied by 1 + this × ξ.
+        bias_offset: This × ξ is added to each bias, in the biases' own units.
+        j2_scatter: Each unit's J2 is multiplied by exp(this × ξ).
+        j4_scatter: Each unit's J4 is multiplied by exp(this × ξ).
+        mobility_scatter: Each unit's mobility μ is multiplied by exp(this × ξ).
+        bits: The quantisation, from 2 to 24. Each of the two coupling matrices takes 2^bits − 1
+            evenly spaced levels, symmetric about a level at zero, up to its largest magnitude or
+            its `coupling_range`. Biases are not rounded.
+        coupling_range: A pair: the magnitudes at which input couplings, and couplings between
+            units, are clipped.
         dead_units: The probability that a unit is cut off from its bias and all its couplings.
         broken_bonds: The probability that a coupling is zero.
         temperature: Every bath's kT relative to the design's.
-        clock_jitter: Each run lasts exp(this × a standard normal) times the nominal duration.
-        readout_noise: The deviation of Gaussian noise on each reading of a unit.
+        clock_jitter: Each run lasts exp(this × ξ) times the nominal duration.
+        readout_noise: This × ξ is added to each unit's final position as it is read.
+
+    Raises:
+        ValueError: If a value is negative or out of its range, `bits` is no whole number, or
+            `coupling_range` is no pair.
     """
 
     coupling_scatter: float | None = None
@@ -80,13 +90,16 @@ class Imperfections:
 
 
 class Chip(NamedTuple):
-    """One fabricated device, a pytree. Its flaws are fixed, whatever is programmed into it.
+    """One fabricated device, a pytree. Its imperfections are fixed, whatever is programmed into it.
+
+    Make one with `fabricate`.
 
     Attributes:
-        gain: What each parameter is multiplied by; zero where it is broken.
-        offset: What is added to each bias.
-        physics: Its own units and bath.
-        imperfections: The production line that it came from.
+        gain: What each parameter is multiplied by, in the parameters' structure. It is zero where a
+            part is broken.
+        offset: What is added to each bias: `(N,)`, or with a user's energy a pytree.
+        physics: The chip's own J2, J4, mobility and kT.
+        imperfections: The process variation that it was drawn from.
     """
 
     gain: PyTree
@@ -97,7 +110,16 @@ class Chip(NamedTuple):
     def program(self, params: PyTree) -> PyTree:
         """The parameters that the chip really has once `params` are asked for.
 
-        Gradients pass straight through the rounding.
+            coupling = gain × round(clip(asked)),    bias = gain × asked + offset
+
+        Gradients pass through the rounding and clipping unchanged (the straight-through estimator).
+
+        Args:
+            params: The parameters that are asked for, of the structure and shapes that the chip was
+                fabricated for.
+
+        Returns:
+            Parameters of the same structure and shapes.
         """
         program = parts.program_network if self.physics.energy is None else parts.program_pytree
         return program(params, self.gain, self.offset, self.imperfections)
@@ -111,7 +133,26 @@ class Chip(NamedTuple):
         clock: Clock = Clock(),
         **options: PyTree,
     ) -> Run:
-        """Program the chip, run it on preprocessed `inputs` as `simulate` does, and read it."""
+        """Program the chip, simulate one trajectory for each input, and read the units.
+
+        With `clock_jitter`, each trajectory has its own duration.
+
+        Args:
+            key: The source of the thermal noise, the clock jitter and the read-out noise.
+            params: The parameters that are asked for.
+            inputs: Preprocessed inputs, `(inputs,)` or a batch `(B, inputs)`.
+            clock: The nominal observation time and the step. By default `Clock()`.
+            **options: Settings of the simulation: the initial state `x0` (by default 0) and `v0`,
+                `save` (`"final"`, `"path"` or a sequence of times), `integrator`, `noise`, `mesh`,
+                `books` and `until`. The physics is the chip's own.
+
+        Returns:
+            A `Run`, or with `books=True` the `Books`. Only its `final`, `(N,)` or `(B, N)`, has the
+                read-out noise.
+
+        Raises:
+            DivergenceError: If a trajectory blows up, outside `jit`, `vmap` and `grad`.
+        """
         actual, flaws = self.program(params), self.imperfections
         timing, reading = jax.random.split(jax.random.fold_in(key, 1))
         if flaws.clock_jitter is None:
@@ -151,7 +192,25 @@ class Chip(NamedTuple):
         return run if inputs.ndim == 2 else jax.tree.map(lambda array: array[0], run)
 
     def stream(self, key: Key, params: PyTree, inputs: ArrayLike, **options: PyTree) -> Driven:
-        """Likewise as `thermojax.stream` does. Each period has its own clock jitter."""
+        """Program the chip, and show it the rows one after another without resetting its units.
+
+        With `clock_jitter`, each period has its own duration.
+
+        Args:
+            key: The source of the thermal noise, the clock jitter and the read-out noise.
+            params: The parameters that are asked for.
+            inputs: Preprocessed inputs `(rows, inputs)`, in the order in which they arrive.
+            **options: Settings of the stream: `clock`, whose duration is the period, `fade`,
+                `lanes`, `warm_up`, `pace` (which clock jitter replaces), `save`, `integrator`,
+                `noise`, `mesh` and `books`. The physics is the chip's own.
+
+        Returns:
+            A `Driven` with each period's work and heat `(rows,)`, and its final state `(rows, N)`
+                with read-out noise. With `books=True`, the `Books`.
+
+        Raises:
+            DivergenceError: If a trajectory blows up, outside `jit`, `vmap` and `grad`.
+        """
         timing, reading = jax.random.split(jax.random.fold_in(key, 1))
         if (jitter := self.imperfections.clock_jitter) is not None:
             options["pace"] = _scatter(timing, 1.0, jitter, np.shape(inputs)[:-1] or (1,))
@@ -159,7 +218,17 @@ class Chip(NamedTuple):
         return with_readout_noise(reading, run, self.imperfections.readout_noise)
 
     def jittered(self, key: Key) -> Physics:
-        """The physics of one run: reading late is the same as every unit being faster."""
+        """The chip's physics for one run, with that run's clock jitter folded in.
+
+        A run that lasts r times as long is the same as one with r times the mobility, and the mass
+        divided by r².
+
+        Args:
+            key: The source of r = exp(`clock_jitter` × a standard normal). Without jitter, r = 1.
+
+        Returns:
+            A `Physics` to simulate on the nominal clock.
+        """
         return run_faster(self.physics, self._rate(key))
 
     def _rate(self, key: Key) -> PyTree:
@@ -169,7 +238,21 @@ class Chip(NamedTuple):
 def fabricate(
     key: Key, imperfections: Imperfections, like: PyTree, physics: Physics = Physics()
 ) -> Chip:
-    """Make one chip, of the size of `like`. One key makes one chip.
+    """Draw one chip from the statistics of a production line (its process variation).
+
+    Args:
+        key: The source of the chip's imperfections. The same key makes the same chip.
+        imperfections: The statistics to draw from.
+        like: Parameters of the structure and shapes that the chip will take. Their values are not
+            used.
+        physics: The nominal model and bath. By default `Physics()`.
+
+    Returns:
+        A `Chip`.
+
+    Raises:
+        ValueError: If the model has no part for an imperfection, such as `j2_scatter` with a custom
+            potential.
 
     >>> from thermojax import Params
     >>> params = Params(jnp.array([[-3.0, 0.4, 2.2]]), jnp.zeros((3, 3)), jnp.zeros(3))
@@ -192,14 +275,14 @@ def fabricate(
 
 
 def check_possible(imperfections: Imperfections, params: PyTree, physics: Physics) -> None:
-    """Raise an error for a flaw that this model has no part for."""
+    """Raise an error for an imperfection that this model has no part for."""
     for name, reason in parts.absent_flaws(params, physics).items():
         if getattr(imperfections, name) is not None:
             raise ValueError(f"this model cannot have the imperfection {name}: {reason}")
 
 
 def as_built(imperfections: Imperfections | None, params: PyTree, physics: Physics) -> PyTree:
-    """The parameters, with the bits and the range that every chip of a line shares."""
+    """The parameters after the rounding and clipping that all chips of a process share."""
     if imperfections is None:
         return params
     shared = Imperfections(bits=imperfections.bits, coupling_range=imperfections.coupling_range)

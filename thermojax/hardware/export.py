@@ -20,12 +20,17 @@ BondList = Iterable[tuple[list[int], float]]
 
 @dataclass(frozen=True)
 class Units:
-    """What turns a simulation into a device. Positions x stay dimensionless.
+    """The SI scales that turn a simulation into a device. Positions x stay dimensionless.
 
     Attributes:
-        kelvin: The temperature, which fixes kT in joules. With several baths it is their mean.
-        time_constant: μ⁻¹ in seconds: about 1e-9 for Josephson junctions, 1e-6 for electrical
-            circuits and 1e-3 for mechanical oscillators. A signal's own rate overrules it.
+        kelvin: The temperature, which fixes kT in joules. With several baths it is their mean. By
+            default 300.
+        time_constant: μ⁻¹ in seconds: about 1e-9 for Josephson junctions, 1e-6 (the default) for
+            electrical circuits and 1e-3 for mechanical oscillators. For a computer that takes
+            signals at a known sampling rate, that rate overrules it.
+
+    Raises:
+        ValueError: If either is not positive and finite.
     """
 
     kelvin: float = 300.0
@@ -37,26 +42,39 @@ class Units:
 
     @property
     def joules_per_kT(self) -> float:
+        """The thermal energy k_B·T, in joules."""
         return BOLTZMANN * self.kelvin
 
     def latency(self, computer: Computer) -> float:
-        """Seconds per trajectory. The time constant is ℓ²/(μ kT), with the units' mean μ and kT.
+        """The time that one trajectory takes on the device.
 
-        The length ℓ is 1, unless x is measured in a unit far from the device's own size. For a
-        computer that listens, it is the seconds from a recording's end to the answer.
+            latency = duration · μ kT / ℓ² · time_constant
+
+        μ and kT are the means over the units. The length ℓ is 1, unless x is measured in a unit far
+        from the device's own size.
+
+        Args:
+            computer: The computer whose clock is converted.
+
+        Returns:
+            The time in seconds. For a computer that takes signals, it is the time from a
+                recording's end to the answer.
+
+        Raises:
+            ValueError: If the computer has kT = 0.
         """
         return period_seconds(computer, self) * computer.start.latency
 
 
 def in_real_time(computer: Computer, units: Units) -> Units:
-    """A signal whose rate is known leaves no choice of time constant."""
+    """The units, with the time constant that a signal's sampling rate dictates, if it is known."""
     if (seconds := computer.start.real_duration(computer.schema.rate)) is None:
         return units
     return replace(units, time_constant=seconds / _time_constants(computer))
 
 
 def period_seconds(computer: Computer, units: Units) -> float:
-    """The clock's duration."""
+    """The clock's duration, in seconds."""
     return _time_constants(computer) * in_real_time(computer, units).time_constant
 
 
@@ -66,7 +84,7 @@ def _time_constants(computer: Computer) -> float:
 
 
 def unit_length(computer: Computer) -> float:
-    """The x that a device takes as 1. A position in metres would give it no sensible size."""
+    """The length ℓ that positions are divided by: 1, unless x is in a unit such as metres."""
     length = natural_scale(computer.physics, computer.units).length
     return 1.0 if 0.01 < length < 100 else length
 
@@ -79,13 +97,27 @@ def bath_kT(computer: Computer) -> float:
 
 
 def export_csv(path: files.PathLike, computer: Computer, units: Units = Units()) -> int:
-    """Write every non-zero bond and every unit's bias, J2, J4 and time constant. Counts the rows.
+    """Write a parts list: every non-zero bond, and every unit's bias, J2, J4 and time constant.
 
-    The columns are `kind`, `from`, `to`, `value_kT`, `value_SI` and `unit_SI`. Each energy is
-    the coefficient of its term in Eq. 2, and each bond is listed once. Where a computer has them,
-    there are rows for J3, each unit's `bath`, injected noise, the `inertia_time` m·μ, and a
-    stream's `period` and `fade`: the share of the new input under `to`, at a time in seconds. One
-    that listens has the length of a `sample` and of its `tail`, and each unit's `rest`.
+    The columns are `kind`, `from`, `to`, `value_kT`, `value_SI` and `unit_SI`. Each energy is the
+    coefficient of its term in the potential (Eq. 2), and each bond is listed once.
+
+    Where a computer has them, there are rows for J3, each unit's `bath`, `injected_noise`, the
+    `inertia_time` m·μ, a `reset` to equilibrium, and the `length` that positions are divided by. A
+    stream has its `period` and `fade`: the share of the new input under `to`, at a time in seconds.
+    One that takes signals has the length of a `sample` and of its `tail`, and each unit's `rest`. A
+    custom potential has no rows for J2, J3 and J4.
+
+    Args:
+        path: The CSV file to write.
+        computer: A computer with the paper's network.
+        units: The temperature and the time constant. By default 300 K and 1 μs.
+
+    Returns:
+        The number of rows written, without the header.
+
+    Raises:
+        ValueError: If the computer has kT = 0, has a user's `energy` or `force`, or is a generator.
     """
     check_computer(computer)
     require_network(computer.physics, "a parts list")

@@ -1,4 +1,4 @@
-"""Production lines, described in a small file."""
+"""Production lines (models of process variation), described in a small file."""
 
 import json
 import tomllib
@@ -8,7 +8,7 @@ from pathlib import Path
 from thermojax.files import PathLike
 from thermojax.hardware.device import Imperfections
 
-# Our own choice of modest flaws, not a measurement of any factory.
+# These modest imperfections are illustrative, not measurements of any real process.
 REFERENCE = Imperfections(
     bits=6,
     coupling_scatter=0.05,
@@ -22,7 +22,19 @@ REFERENCE = Imperfections(
 
 
 def load_line(source: PathLike) -> Imperfections:
-    """`"reference"`, or a TOML or JSON file that gives some of the fields of `Imperfections`.
+    """Read a production line: the process variation and non-idealities of a family of chips.
+
+    Args:
+        source: A TOML or JSON file that gives some of the fields of `Imperfections`, such as
+            `bits = 6`. Or `"reference"`, an illustrative line: 6 bits; 5% scatter in couplings,
+            biases, J2, J4 and mobility; read-out noise of 0.1; and 0.5% of bonds broken.
+
+    Returns:
+        The `Imperfections`. Whatever the file does not name is perfect.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is malformed or empty, or has an unknown field or a bad value.
 
     >>> load_line("reference").bits
     6

@@ -1,4 +1,4 @@
-"""How a production line's flaws fall on a model's parameters.
+"""How imperfections are applied to a model's parameters.
 
 The network has couplings and biases. Of any other pytree, the floats with two axes or more, and
 `Bonds`, count as couplings, and the other floats as biases.
@@ -35,7 +35,7 @@ _OF_BIASES = ("bias_scatter", "bias_offset")
 
 
 def absent_flaws(params: PyTree, physics: Physics) -> dict[str, str]:
-    """The flaws that this model cannot have, each with the reason."""
+    """The imperfections that this model cannot have, each with the reason."""
     if physics.energy is None:
         reason = "a custom potential has no j2 or j4 to scatter"
         return dict.fromkeys(_OF_POLYNOMIAL, reason) if physics.potential else {}

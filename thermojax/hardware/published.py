@@ -20,7 +20,7 @@ _PREPROCESSING = Preprocessing(mean=33.3183, std=78.5676, norm=44.5)
 
 
 def _positions() -> Params:
-    """Where in the file each parameter is, or −1. What is left over acts on frozen pixels alone."""
+    """Each parameter's index in the file, or −1. Its other numbers act on clamped pixels only."""
     units, cursor = _HIDDEN + _OUTPUTS, 2 * _PIXELS  # after the pixel-pixel bonds
     w, j = np.full((_PIXELS, units), -1), np.full((units, units), -1)
 
@@ -42,7 +42,19 @@ def _positions() -> Params:
 
 
 def read_parameters_dat(path: files.PathLike) -> Computer:
-    """The computer in a `parameters.dat`, with the physics and preprocessing of its program."""
+    """Read a `parameters.dat` of the paper's own program (github.com/swhitelam/thermo_gd).
+
+    Args:
+        path: A text file of 63,143 numbers, separated by white space.
+
+    Returns:
+        An MNIST `Computer` with 784 inputs, 64 hidden units and 10 outputs, and with that program's
+            physics, clock and preprocessing.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file does not hold exactly that many finite numbers.
+    """
     if Path(path).stat().st_size > 100 * _COUNT:
         raise ValueError(f"{path} is far too long for a parameters.dat of {_COUNT:,} numbers")
     try:
@@ -64,7 +76,16 @@ def read_parameters_dat(path: files.PathLike) -> Computer:
 def write_parameters_dat(path: files.PathLike, computer: Computer) -> None:
     """Write a computer for the paper's program, which has its size, physics and clock built in.
 
-    The input couplings are rescaled for that program's length of a digit, so the fields agree.
+    The input couplings are rescaled for the norm that that program gives each digit, so that the
+    units feel the same fields.
+
+    Args:
+        path: The text file to write, with 63,143 numbers.
+        computer: A dense network of 784 inputs, 64 hidden units and 10 outputs. It must start from
+            x = 0, and have J2 = J4 = kT = μ = 1, a duration of 0.2 and MNIST's preprocessing.
+
+    Raises:
+        ValueError: If the computer is of any other kind.
     """
     positions, physics, mine = _positions(), computer.physics, computer.preprocessing
     require_network(physics, "parameters.dat")

@@ -45,12 +45,30 @@ SWEEPS: Mapping[str, Sequence[float]] = {
 def chip_scores(
     key: Key, computer: Computer, dataset: Dataset, imperfections: Imperfections, chips: int = 20
 ) -> dict[str, np.ndarray]:
-    """Each chip's `top1` from one trajectory, mean `heat` in the design's kT, and share `diverged`.
+    """Fabricate several chips, and score the computer on each, with one trajectory for each row.
 
-    For regression `r2`, the mean R² of the outputs, stands in place of `top1`. A trajectory that
-    diverges counts as a wrong answer, or as a guess of the mean. Computers of one size get the same
-    chips from the same key. A stream is run on the shuffled rows, where its mean heat is the work
-    on its units.
+    A trajectory that diverges counts as a wrong answer, or in regression as a guess of the mean. A
+    stream is run on the shuffled rows, where its mean heat is the work on its units.
+
+    Args:
+        key: The source of the chips and the noise. Computers of one size get the same chips from
+            the same key.
+        computer: The design that is programmed into every chip.
+        dataset: Raw, labelled examples.
+        imperfections: The process variation from which the chips are drawn.
+        chips: The number of chips. By default 20.
+
+    Returns:
+        A dictionary of arrays `(chips,)`.
+
+            - `top1`: the accuracy, as a fraction. Regression has `r2` instead, the outputs' mean
+              R².
+            - `heat`: the mean heat of the trajectories that did not diverge, in the design's kT.
+            - `diverged`: the fraction of trajectories that did.
+
+    Raises:
+        ValueError: If there are no chips or no rows, the data do not fit the computer, a regression
+            target never varies, or the model cannot have one of the imperfections.
     """
     return _bench(key, computer, dataset, chips)(imperfections)
 
@@ -98,7 +116,7 @@ def _score(
     outputs: int,
     start: Start,
 ) -> tuple[Float[Array, "3"], Array]:
-    """The three figures, and the runs' doubts."""
+    """One chip's score, mean heat and share of diverged runs; and each run's `Doubt` bits."""
     making, running = jax.random.split(key)
     chip = fabricate(making, imperfections, params, physics)
     run = start.run(running, params, inputs, chip, clock=clock)
@@ -123,16 +141,39 @@ def stress(
     progress: bool = False,
     line: Imperfections | None = None,
 ) -> Json:
-    """Score `chips` chips at each level of each imperfection, one imperfection at a time.
+    """A sensitivity analysis: score chips at each level of each imperfection, one at a time.
 
-    `sweeps` maps fields of `Imperfections` to levels, by default all that the model can have. A
-    `coupling_range` level is a fraction of each matrix's largest magnitude.
+    Args:
+        key: The source of the chips and the noise. Every level uses the same random numbers.
+        computer: The design that is programmed into every chip.
+        dataset: Raw, labelled examples. Each chip runs one trajectory for each row.
+        sweeps: The levels to try for each field of `Imperfections`, such as `{"bits": (6, 4, 3)}`.
+            By default three levels of every imperfection that the model can have. A
+            `coupling_range` level is a fraction of each matrix's largest magnitude.
+        chips: The number of chips at each level. By default 10.
+        threshold: The accuracy or R², from 0 to 1, that a chip must reach to count towards the
+            yield. By default 0.01 below the perfect device's.
+        progress: Whether to show a progress bar over the levels. By default False.
+        line: A production line (process variation) that all chips share. Each level takes the place
+            of the line's own value. By default the chips are otherwise perfect.
 
-    Returns JSON values: the `threshold` (by default one point
-    below the perfect device), and a row for the `perfect` device and each of the `results`, with
-    the `yield`: the share of chips at or above the threshold. The `score` is `top1`, or for
-    regression `r2`. A classifier's `baseline` is the score of always guessing. With a production
-    `line`, there is a row for that too, and each level takes the place of the line's own.
+    Returns:
+        A dictionary of JSON values.
+
+            - `rows`, `chips` and `threshold`: what was used.
+            - `score`: the name of the score, `"top1"`, or for regression `"r2"`.
+            - `baseline`: for a classifier, the accuracy of always guessing the commonest class.
+            - `perfect`: a summary of the perfect device. It has the mean `top1` or `r2`, the list
+              `top1_by_chip` or `r2_by_chip`, the mean `heat` in the design's kT, the share of
+              trajectories that `diverged`, and the `yield`: the share of chips at or above the
+              threshold.
+            - `line`: such a summary of the production line, if one was given.
+            - `results`: such a summary for each level, with its `imperfection` and `level`.
+
+    Raises:
+        ValueError: If an imperfection is unknown or impossible for the model, a level or the
+            threshold is out of range, there are no chips or no rows, or the data do not fit.
+        DivergenceError: If the perfect device blows up.
     """
     check_computer(computer)
     absent = absent_flaws(computer.params, computer.physics)
@@ -151,7 +192,7 @@ def stress(
     ]
     measure, score = _bench(key, computer, dataset, chips), score_name(computer)
     perfect = measure(Imperfections())
-    if perfect["diverged"].any():  # no flaw is to blame: raise the error that names a better step
+    if perfect["diverged"].any():  # the step is too long: rerun to raise the error that says so
         computer.run(key, dataset.inputs)
     bar = float(perfect[score].mean() - 0.01) if threshold is None else threshold
 

@@ -25,7 +25,7 @@ from thermojax.hardware.export import (
 )
 from thermojax.physics.model.potential import require_network
 
-FARADS = 1e-9  # of a unit of the mean mobility
+FARADS = 1e-9  # the capacitance of a unit whose mobility is the mean
 
 
 def export_spice(
@@ -38,16 +38,22 @@ def export_spice(
 ) -> None:
     """Write a netlist with a test bench. `ngspice -b FILE` prints `out_K = x` for each output.
 
-    It is a behavioural model of ideal active sources. Real ones would draw far more than `bill`
-    says, and their noise would ruin the answers.
+    Each unit is a capacitor, with the voltage x·√(kT/C), and a resistor, whose Johnson noise is the
+    bath. Forces are currents, and inertia is an inductor. It is a behavioural model of ideal active
+    sources. Real ones would draw far more than `bill` says, and their noise would ruin the answers.
 
     Args:
         path: The file to write.
-        computer: Any computer whose on-site potential is the polynomial.
-        raw: One raw input or recording. A stream classifier takes several: it runs through the
-            last of them unrecorded, and then prints its outputs after each in turn.
-        units: The temperature, and the time constant RC.
-        noise: False leaves the thermal noise out.
+        computer: A computer with the paper's network and its polynomial on-site potential.
+        raw: One raw example `(inputs,)`, or one recording. A stream classifier takes several,
+            `(rows, inputs)`: it runs through the last of them unrecorded, and then prints its
+            outputs after each in turn.
+        units: The temperature, and the time constant RC. By default 300 K and 1 μs.
+        noise: Whether to include the thermal noise, as by default.
+
+    Raises:
+        ValueError: If the computer has its own potential, energy or force, has kT = 0, or starts
+            from equilibrium; or if it is given several examples and is no stream.
     """
     check_computer(computer)
     require_network(computer.physics, "a netlist")

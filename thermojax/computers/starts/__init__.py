@@ -41,5 +41,5 @@ def of(reset: str, fade: Fade | None, listening: Listening | None = None) -> Sta
 
 
 def as_arguments(start: Start) -> dict[str, Any]:
-    """The way back from `of`."""
+    """The three arguments of `Computer` that describe this start: the inverse of `of`."""
     return {"reset": start.reset, "fade": start.fade, "listening": start.listening}

@@ -1,4 +1,4 @@
-"""What every start can do, and how the paper's does it."""
+"""The interface of every start, with the paper's reset to x = 0 as the default behaviour."""
 
 import math
 from collections.abc import Sequence
@@ -59,11 +59,11 @@ class Start:
         budgeted: What a `heat_budget` limits: `"heat"` or `"work"`.
         example_axes: How many axes one example has, once it is preprocessed.
         input_name: What one number of an example is called.
-        file_suffixes: Of the files that each hold one example.
-        tested_rows: How many a test bench takes, by default.
+        file_suffixes: The suffixes of files that each hold one example.
+        tested_rows: How many rows a SPICE test bench takes, by default.
         latency_is: From when the `latency` counts, in words.
-        few_rows: As many as a quick estimate can afford to run.
-        many_rows: Likewise for a careful one.
+        few_rows: How many rows a quick estimate can afford to run.
+        many_rows: How many rows a careful estimate can afford to run.
     """
 
     name: ClassVar[str] = "zero"
@@ -94,16 +94,16 @@ class Start:
         return None
 
     def replaced_by(self, other: "Start") -> "Start":
-        """The start of a computer that had this one, and is asked for that."""
+        """The start to use when `other` is asked for, or an error if this one must stay."""
         return other
 
     def require(self, *names: str, by: str) -> None:
-        """Raise an error unless this is one of the starts that something can deal with."""
+        """Raise an error unless this start is among the `names` that the feature `by` supports."""
         if self.name not in names:
             raise ValueError(f"{by} needs the start {' or '.join(names)}, not {self.name}")
 
     def scaled(self, length: float) -> Self:
-        """For a computer whose positions are `length` times as large."""
+        """This start for a computer whose positions are `length` times as large."""
         return self
 
     # The data.
@@ -130,17 +130,17 @@ class Start:
         return np.concatenate(batches)
 
     def in_fair_order(self, key: Key, rows: Rows) -> Rows:
-        """The rows in an order that does not flatter the computer."""
+        """The rows in an order that does not bias a score. Only a stream shuffles them."""
         return rows
 
     def with_steady_inputs(self, inputs: Array, steady: Array) -> tuple[Array, dict[str, Any]]:
-        """The inputs followed by more, which hold still in each row; and options for `run`."""
+        """The inputs with the constant inputs `steady` appended, and the options to run them."""
         return jnp.hstack([inputs, steady]), {}
 
     # The run.
 
     def x0(self, key: Key, params: PyTree, inputs: Any, physics: Physics, dt: float) -> Any:
-        """As `simulate` takes it."""
+        """The initial state, in a form that `simulate` takes as its `x0`."""
         return 0
 
     def run(self, key: Key, params: PyTree, inputs: Any, chip: Any = None, **options: Any) -> Any:
@@ -151,7 +151,7 @@ class Start:
         return (simulate if chip is None else chip.run)(key, params, inputs, **options)
 
     def rehearse(self, plan: Plan, key: Key, params: PyTree, inputs: Any, physics: Physics) -> Run:
-        """The run of one training batch."""
+        """Simulate one training batch, differentiably."""
         return simulate_by(plan, key, params, inputs, physics)
 
     def clock_to_watch(self, duration: float, dt: float, until: float) -> Clock:
@@ -172,13 +172,13 @@ class Start:
         return switching(run_with, params, inputs, physics, options["clock"])
 
     def audit(self, key: Key, params: PyTree, inputs: Array, **options: Any) -> Array:
-        """The mean, over a sample of rows, of what a budget limits."""
+        """Measure the mean heat or work over these rows, whichever a `heat_budget` limits."""
         return getattr(self.run(key, params, inputs, **options), self.budgeted).mean()
 
     def mean_work(
         self, key: Key, params: PyTree, inputs: Array, physics: Physics, clock: Clock
     ) -> tuple[float, float | None]:
-        """Of an answer; and the share of it that the speed makes unavoidable, if that is known."""
+        """An answer's mean work, and the share of it that the speed limit requires, if known."""
         (only,) = jax.random.split(key, 1)
         _, work = self.cycle(only, params, inputs, physics=physics, clock=clock)
         return float(np.mean(work, dtype=float)), None
@@ -186,7 +186,7 @@ class Start:
     def standard_errors(
         self, heat: Float[np.ndarray, "runs rows"], work: Float[np.ndarray, "runs rows"]
     ) -> tuple[float | None, float | None]:
-        """Of the mean heat and the mean work."""
+        """The standard errors of the mean heat and of the mean work."""
         return standard_error(independent(heat)), standard_error(independent(work))
 
     def reset_work(self, units: int, precision: float) -> float:
@@ -199,7 +199,7 @@ class Start:
         return self._work_in_words(physics) + driven
 
     def counts_with(self, physics: Physics) -> str:
-        """The same, and what it leaves out."""
+        """What the work counts and what it leaves out, in words."""
         return f"{self.counted(physics)}. It leaves out {self.left_out}"
 
     @property
@@ -223,7 +223,7 @@ class Start:
         return None
 
     def settings(self) -> list[Setting]:
-        """What a builder must know of it."""
+        """The lines that this start adds to a parts list."""
         return []
 
     def positions(self) -> tuple[float, ...] | None:
@@ -231,7 +231,7 @@ class Start:
         return None
 
     def timeline(self, inputs: np.ndarray) -> Timeline:
-        """The test of a batch of preprocessed inputs."""
+        """The input waveforms and reading times with which a netlist tests these inputs."""
         check_one(inputs)
         return Timeline(np.zeros(1), inputs, [1])
 
@@ -242,7 +242,7 @@ def check_one(inputs: np.ndarray) -> None:
 
 
 def independent(energies: Float[np.ndarray, "runs rows"]) -> np.ndarray:
-    """Each row's mean. Of a single row, each run's."""
+    """Independent samples of an energy: each row's mean, or for a single row each run's value."""
     return energies.mean(axis=0) if energies.shape[1] > 1 else energies[:, 0]
 
 

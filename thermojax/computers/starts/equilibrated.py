@@ -14,7 +14,7 @@ from thermojax.physics.model.potential import require_network
 from thermojax.physics.running.simulate import simulate, simulate_by
 from thermojax.plumbing.shapes import Key
 
-_DEALT_ROWS = 8  # of free units, from which a training batch draws its starts
+_DEALT_ROWS = 8  # equilibrium states from which a training batch draws its initial states
 
 
 class _Equilibrated(Start):
@@ -47,7 +47,7 @@ class Uncoupled(_Equilibrated):
         return jax.lax.stop_gradient(run.path[..., 0, :])
 
     def rehearse(self, plan: Plan, key: Key, params: Params, inputs: Any, physics: Physics) -> Run:
-        """Free units are independent, so a batch can deal each its start from a few rows'."""
+        """Uncoupled units are independent, so each draws its start from a few shared samples."""
         few = self.x0(key, params, inputs[:_DEALT_ROWS], physics, plan.clock.dt)
         shape = len(inputs), few.shape[1]
         picks = jax.random.randint(jax.random.fold_in(key, 4), shape, 0, len(few))

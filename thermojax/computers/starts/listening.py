@@ -22,13 +22,20 @@ from thermojax.plumbing.shapes import Key
 
 @dataclass(frozen=True)
 class Listening(Start):
-    """The units wait at rest, and then a recording is played into the inputs.
+    """How a computer takes signals: its units wait at rest, and a recording drives the inputs.
+
+    Give it to `Computer` as `listening`. The inputs are interpolated linearly between samples, and
+    the outputs are read `tail` samples after the recording ends. Its methods serve `Computer`; a
+    user needs only the fields.
 
     Attributes:
-        rest: Where each unit is put before a recording.
-        period: How many samples the clock's duration holds. A run lasts as many whole periods as
-            it needs, and begins with silence to fill them.
-        tail: The samples of silence between a recording's end and the reading.
+        rest: The position of each of the N units before a recording.
+        period: How many samples the clock's duration holds, by default 8. A run lasts as many whole
+            periods as it needs, and begins with silence to fill them.
+        tail: The samples of silence between a recording's end and the reading. By default 1.
+
+    Raises:
+        ValueError: If `period` or `tail` is no positive integer, or `rest` is not finite.
     """
 
     name = "listening"
@@ -82,7 +89,7 @@ class Listening(Start):
         return signals.stacked([recording for batch in batches for recording in batch])
 
     def with_steady_inputs(self, inputs: Array, steady: Array) -> tuple[Array, dict[str, Any]]:
-        """They are on from a recording's first sample until the reading, so the tail is added."""
+        """Append constant inputs, on from the first sample until the reading, tail included."""
         whole = jnp.pad(inputs, ((0, 0), (0, self.tail), (0, 0)))
         not_begun = jnp.isnan(whole).all(axis=2, keepdims=True)
         held = jnp.where(not_begun, jnp.nan, steady[:, None])
@@ -122,7 +129,7 @@ class Listening(Start):
         return self.rest
 
     def timeline(self, inputs: np.ndarray) -> Timeline:
-        """With the silence before and after that a run has."""
+        """A netlist's waveform for one recording, with a run's silence before and after it."""
         check_one(inputs)
         (recording,) = signals.unstacked(inputs)
         periods = math.ceil((len(recording) + self.tail) / self.period)

@@ -17,10 +17,10 @@ from thermojax.physics.model import Clock, Physics
 from thermojax.physics.running.stream import SWITCH, Ring, stream, stream_by
 from thermojax.plumbing.shapes import Key
 
-_TRAINING_LANE = 4  # rows of a batch in a row, after one period of warm-up
-_AUDITED_LANE = 16  # likewise for an audit, which has the usual warm-up
+_TRAINING_LANE = 4  # consecutive rows in each lane of a training batch, after one warm-up period
+_AUDITED_LANE = 16  # consecutive rows in each lane when heat is measured, with the usual warm-up
 _BLOCK, _FEWEST_BLOCKS = 10, 10  # neighbours share an input, so errors come from blocks of rows
-_SHEER = 1e-6  # of a period: how long a test bench takes over a jump
+_SHEER = 1e-6  # the rise time of a jump in a netlist's input, in periods
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class NeverReset(Start):
     fade: Any = SWITCH
 
     def in_fair_order(self, key: Key, rows: Rows) -> Rows:
-        """A stream that is sorted by class would be too easy."""
+        """Shuffle the rows, since a stream that is sorted by class would be too easy."""
         return shuffled(key, rows)
 
     def run(self, key: Key, params: PyTree, inputs: Any, chip: Any = None, **options: Any) -> Any:
@@ -48,7 +48,7 @@ class NeverReset(Start):
         return as_run(stream_by(plan, ring, key, params, inputs, physics))
 
     def clock_to_watch(self, duration: float, dt: float, until: float) -> Clock:
-        """It is read within each period."""
+        """A stream is read within each period, so its clock keeps the period as its duration."""
         return Clock(duration, dt)
 
     def cycle(self, key: Key, params: PyTree, inputs: Array, **options: Any) -> tuple[Any, Array]:
@@ -62,7 +62,7 @@ class NeverReset(Start):
     def mean_work(
         self, key: Key, params: PyTree, inputs: Array, physics: Physics, clock: Clock
     ) -> tuple[float, float | None]:
-        """It runs twice, to tell the answers' moves from thermal noise."""
+        """The stream runs twice, to tell the units' mean displacements from thermal noise."""
         if len(inputs) < 2:
             raise ValueError(f"a stream's bill needs two or more rows, not {len(inputs)}")
         runs = [
@@ -78,7 +78,7 @@ class NeverReset(Start):
     def standard_errors(
         self, heat: Float[np.ndarray, "runs rows"], work: Float[np.ndarray, "runs rows"]
     ) -> tuple[float | None, float | None]:
-        """What one period borrows the next pays back, so the mean work is the mean heat."""
+        """In a steady stream the mean work equals the mean heat, so both get the heat's error."""
         samples = base.independent(heat)
         if (blocks := len(samples) // _BLOCK) >= _FEWEST_BLOCKS:
             samples = samples[: blocks * _BLOCK].reshape(blocks, _BLOCK).mean(axis=1)

@@ -34,6 +34,16 @@ def save(path: files.PathLike, computer: Computer | Generator) -> None:
     """Write a computer or a generator atomically: `path` ends up as the old file or the new one.
 
     The file has the oldest format that can hold it, so that older releases open what they can run.
+
+    Args:
+        path: The file, a NumPy `.npz` archive. No suffix is added, and missing folders are made.
+        computer: A `Computer` or a `Generator`. Its own potential, energy or force is code, which
+            is not stored: give it to `load` again.
+
+    Raises:
+        ValueError: If a parameter is not finite; or if a generator has sparse `Bonds`, or its own
+            functions in only some stages.
+        TypeError: If `computer` is neither a `Computer` nor a `Generator`.
     """
     files.write_npz(path, *_split(computer))
 
@@ -49,16 +59,23 @@ def load(
     """Open a computer or a generator. No code in a file is ever run, so none holds a function.
 
     Args:
-        source: The name of a shipped one, a file, or a run's folder.
-        potential: Its own on-site potential, if it was saved with one.
-        energy: Likewise its own energy. One that gives other values than at saving warns.
-        force: Likewise its non-conservative force.
+        source: The name of a shipped model, such as `"mnist-paper"`; a file that `save` wrote; or a
+            training run's folder, which holds a `computer.npz`.
+        potential: The on-site potential, if it was saved with its own.
+        energy: The energy function, if it was saved with its own. One that gives other values than
+            at saving warns.
+        force: The non-conservative force, if it was saved with one. It is checked in the same way.
         like: For an energy whose parameters hold classes or functions of their own, such as an
             Equinox module: a pytree of the same structure, whose numbers the file's replace. For a
             generator, one for each stage.
 
     Returns:
-        A `Computer` or a `Generator`.
+        A `Computer` or a `Generator`, whichever was saved.
+
+    Raises:
+        FileNotFoundError: If there is no such file. The message lists the shipped models.
+        ValueError: If the file is damaged or has a newer format; if it needs a function or a `like`
+            that is not given; or if it has no use for a given `energy`, `force` or `like`.
 
     >>> load("mnist-paper")
     <Computer: 784 inputs, 64 hidden, 10 outputs>

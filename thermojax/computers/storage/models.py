@@ -50,7 +50,7 @@ def split(model: Stage, inputs: int, prefix: str = "") -> tuple[Arrays, Json]:
 
 
 def join(arrays: Arrays, meta: Json, inputs: int | None, code: Code, prefix: str = "") -> Stage:
-    """The way back from `split`."""
+    """Rebuild the model that `split` stored, with the user's functions from `code`."""
     model = meta.get("model", {"name": "network", "force": False})
     _check_code(model, code)
     given = {name: meta["physics"][name] for name in ("kT", "mobility")}

@@ -44,7 +44,7 @@ def split(params: PyTree, prefix: str) -> tuple[Arrays, Json]:
 
 
 def join(arrays: Arrays, stored: Json, like: PyTree) -> PyTree:
-    """The way back from `split`. `like` has the classes and functions that no file holds."""
+    """Rebuild the pytree that `split` stored. `like` supplies any classes and functions."""
     entries = stored["leaves"]
     if like is None:
         if stored["tree"] is None:

@@ -91,7 +91,7 @@ def values_of(table: Table, column: int, how: Column, point: str) -> Values:
 
 
 def _category(cell: str) -> str:
-    """What the spellings of one category share. "a" and "A" may well be two."""
+    """A key that all spellings of one category share. Single letters keep their case."""
     if not re.match(r"0\d", cell) and (number := numerals.parse(cell, ".")) is not None:
         return repr(number)
     return cell if len(cell) == 1 else fold(cell)

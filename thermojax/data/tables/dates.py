@@ -39,7 +39,7 @@ def find_day_first(table: Table, column: int) -> bool:
 
 
 def days(table: Table, column: int, day_first: bool) -> Values:
-    """The column's dates, on the clock that they were written in."""
+    """The column's dates as days since 1970, in local time: any time zone is dropped."""
     cells, codes = table.cells(column)
     text = pd.Series(cells, dtype=object).where([is_date(cell) for cell in cells], "")
     text = text.str.replace(r"(?<=:\d\d)(\.\d+)?\s*(Z|UTC|[+-]\d\d:?\d\d)$", "", regex=True)

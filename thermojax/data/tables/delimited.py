@@ -37,7 +37,7 @@ def read_delimited(
     known: Known,
     separator: str | None = None,
 ) -> Table:
-    """A table from text, which is asked for here so that it can be let go before parsing."""
+    """Parse delimited text. `get_text` supplies it, so that it can be freed before pandas runs."""
     text = get_text()
     if "#" in text or "`" in text or "sep=" in text[:1000]:
         text = _ASIDES.sub("", text)
@@ -82,7 +82,7 @@ def _swallows_rows(cell: str, separator: str, width: int) -> bool:
 
 
 def _find_separator(text: str, known: Known) -> str:
-    """The one that gives rows of one width, with the largest share of numbers."""
+    """The separator that gives rows of one width, with the largest share of numbers."""
     lines = list(itertools.islice((line for line in _lines(text) if line.strip()), 60))
     if lines and lines[0].strip().strip('"') in known.names:
         return "\t"  # a lone column, in which commas separate nothing
@@ -171,7 +171,7 @@ def _parse(source: str, path: Path, layout: _Layout) -> Table:
 
 
 def _trimmed(table: Table, layout: _Layout) -> Table:
-    """Without blank rows, and the empty columns beyond the table's width."""
+    """The table without its blank rows, or the empty columns beyond its width."""
     blank = np.ones(len(table.rows), bool)
     for i, series in enumerate(table.columns):
         empty = (series.isna() if series.dtype == float else series == "").to_numpy()

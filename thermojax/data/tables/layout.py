@@ -14,7 +14,7 @@ LABEL_NAMES = ("label", "labels", "class", "target", "digit", "species", "catego
 class Row(NamedTuple):
     number: int  # the line it starts on, from 1
     cells: list[str]  # without empty ones at the end
-    length: int  # with them
+    length: int  # the number of cells, with those empty ones
 
 
 class Known(NamedTuple):
@@ -113,7 +113,7 @@ def _is_units(row: Row) -> bool:
 
 
 def _lacks_row_names(row: Row, full: list[list[str]]) -> bool:
-    """R writes a name at the start of each row, and no header over those."""
+    """Whether the row is a header that is one cell short, as R writes above named rows."""
     firsts = [cells[0] for cells in full]
     named = all(map(str.isdecimal, firsts)) or not any(map(is_number, firsts))
     one_short = 1 < row.length == len(full[0]) - 1 and not _has_numbers(row)

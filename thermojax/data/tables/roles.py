@@ -50,7 +50,7 @@ def assign(table: Table, wishes: Wishes) -> tuple[list[int], list[int]]:
 
     counters = [i for i in free if i not in kept and _numbers_rows(table, i, regression)]
     if len(free) - len(counters) <= (wishes.labelled and not targets):
-        counters = []  # they are all that there is to go by
+        counters = []  # without them no input would be left
     free = _without_counters(table, free, counters)
     if wishes.labelled and not targets:
         if (
@@ -162,7 +162,7 @@ def _whole_numbers(table: Table, column: int) -> np.ndarray | None:
 
 
 def _numbers_rows(table: Table, column: int, regression: bool) -> bool:
-    """Whether a column tells the rows apart. In a sorted file that gives away the answer."""
+    """Whether a column is a row number or an ID, which in a sorted file would leak the label."""
     name, series = table.names[column] if table.names else None, table.columns[column]
     if name is not None and _ROW_NAMES.fullmatch(name) and series.is_unique:
         return True
@@ -224,7 +224,7 @@ def _guess_target(
 
 
 def _looks_coded(table: Table, column: int, varied: bool) -> bool:
-    """Whole numbers, few of them, and close together."""
+    """Whether a column looks like class codes: a few whole numbers that are close together."""
     if (values := _whole_numbers(table, column)) is None:
         return False
     codes = np.unique(values)

@@ -15,7 +15,7 @@ _NO_WORD = re.compile(r"NA|(?i:nan|#?n/a|null|<na>)")
 
 
 def fold(name: str) -> str:
-    """A name, but for case, spacing and character width."""
+    """A name with its case, spacing and character width normalised, for comparison."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
