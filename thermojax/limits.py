@@ -16,20 +16,22 @@ from thermojax.physics.model import Clock, Physics
 from thermojax.physics.model.potential import require_network
 
 Cloud = Float[np.ndarray, "runs units"]
-_BLOCKS = 20  # of runs, each left out in turn to find the bias and the error
+_BLOCKS = 20  # the jackknife's blocks of runs, each left out in turn for the bias and the error
 _FEW_UNITS, _NEIGHBOUR = 3, 5
 _FALSE_ALARM = 1e-5  # the chance that good runs fail the check of their entropy
 _FLAT = 1e-12  # a relative variance that the rounding of single precision alone could give
 
 
 class SpeedLimit(NamedTuple):
-    """Energies are in the unit of `kT`'s value.
+    """What `speed_limit` returns: four floats. Energies are in the unit of `kT`'s value.
 
     Attributes:
-        least: W₂²/(μτ), with a lower bound for W₂.
-        dissipated: The heat, plus kT × the entropy that the units gained.
+        least: The least dissipation that the change allows in this time, W₂²/(μτ), with a lower
+            bound for the Wasserstein distance W₂.
+        dissipated: The mean heat, plus kT × the entropy that the units gained. This is kT × the
+            total entropy production.
         efficiency: `least / dissipated`. The true efficiency is at least this.
-        error: Its standard error.
+        error: The standard error of the efficiency, by the jackknife.
     """
 
     least: float
@@ -46,24 +48,37 @@ def speed_limit(
     clock: Clock = Clock(),
     entropy_change: float | None = None,
 ) -> SpeedLimit:
-    """Compare many runs of one protocol with the limit. For a stream, see `hardware.bill`.
+    """Compare the dissipation in many runs of one protocol with the thermodynamic speed limit.
 
-    W₂ is bounded from means and covariances by Gelbrich's formula, which is exact for Gaussians:
+    Overdamped units that go from one distribution to another in a time τ dissipate at least
+    W₂²/(μτ). The Wasserstein distance W₂ is bounded from the means m and covariances C of the first
+    and last states by Gelbrich's formula, which is exact for Gaussians:
 
         W₂² ≥ |m₁ − m₀|² + tr(C₀ + C₁ − 2·(C₀^½ C₁ C₀^½)^½)
 
     The entropy is estimated from nearest neighbours for up to three units, and as a Gaussian's for
     more, which must be linear. It warns if the first or the last states do not suit that estimate.
+    It uses NumPy, so cannot be under `jit`. For a stream, use `hardware.bill`.
 
     Args:
-        x0: `(runs, N)`, where the runs began.
-        run: Their result, from `drive` or `simulate`.
-        physics: With the run's mobility and one temperature, neither of which may have changed.
-        clock: The run's.
-        entropy_change: What the units' distribution gained, in k_B, in place of the estimate.
+        x0: `(runs, N)`, where the runs began. There must be at least 20 runs for each unit.
+        run: The result of those runs, from `drive` or `simulate`. `Books` must include the last
+            time.
+        physics: The runs' physics, with their mobility and one temperature, neither of which may
+            have changed. By default the paper's quartic units at kT = 1.
+        clock: The runs' clock, whose duration is τ. By default that is 0.2.
+        entropy_change: The entropy that the units' distribution gained, in k_B, which is 0 for a
+            cycle. By default it is estimated from the states.
 
     Returns:
-        A `SpeedLimit` of four numbers.
+        A `SpeedLimit`, with the `least` possible and the actually `dissipated` energy in the unit
+            of kT's value, their ratio `efficiency`, and its standard `error`.
+
+    Raises:
+        ValueError: If shapes do not fit, there are too few runs, a run failed, or the books end
+            early; if the physics has a `mass`, an `energy`, a `force` or unequal baths; or if the
+            entropy cannot be estimated, because the states have no width in some direction or are
+            those of more than three nonlinear units.
 
     >>> import jax, thermojax as tj
     >>> x0, rows = np.random.default_rng(0).normal(size=(4000, 1)), np.zeros((4000, 0))
@@ -105,7 +120,7 @@ def speed_limit(
 
 
 def has_one_bath(physics: Physics) -> bool:
-    """With several, heat flows from one to another, and is no measure of dissipation."""
+    """Whether all units share one kT. If not, heat flows between baths and is not dissipation."""
     return not np.ptp(np.asarray(physics.noise_kT))
 
 
@@ -121,13 +136,17 @@ def least_stream_work(first: Cloud, second: Cloud, physics: Physics, clock: Cloc
 
 
 def _gelbrich(a: Cloud, b: Cloud) -> float:
+    """Gelbrich's lower bound on the squared Wasserstein distance between two sets of states."""
     first, second = (np.atleast_2d(np.cov(x.T)) for x in (a, b))
     overlap = np.sqrt(np.linalg.eigvals(first @ second).real.clip(0)).sum()
     return float(np.sum((b.mean(0) - a.mean(0)) ** 2) + np.trace(first + second) - 2 * overlap)
 
 
 def _entropy(x: Cloud) -> float:
-    """Up to a constant. For a few units it is Kozachenko and Leonenko's estimate."""
+    """The differential entropy of the states, up to a constant.
+
+    For a few units it is the Kozachenko-Leonenko estimate, and for more it is a Gaussian's.
+    """
     if x.shape[1] <= _FEW_UNITS:
         return float(x.shape[1] * np.log(_neighbours(x)[1]).mean())
     return float(np.linalg.slogdet(np.cov(x.T))[1] / 2)

@@ -31,7 +31,8 @@ from thermojax.physics.running.simulate import check_runnable, with_bounds_check
 from thermojax.plumbing.shapes import Key
 from thermojax.plumbing.trees import working_dtype
 
-_BLOCKS, _LONGEST_LEG = 2048, 256  # means that are kept, and steps whose states are held at once
+# The most block means that are kept, and the most steps whose states are in memory at once.
+_BLOCKS, _LONGEST_LEG = 2048, 256
 
 
 def average(
@@ -47,23 +48,38 @@ def average(
 ) -> Estimate:
     """The time average of `function(x)` over one run, in memory that does not grow with it.
 
-    The start of the run is thrown away, as far as lowers the error (White's rule). The error comes
-    from the autocorrelation. It warns if the run is too short for either. It cannot know
-    of a valley that the run never reaches. Unequal baths or a non-conservative force give a
-    steady state.
+        ⟨f⟩ ≈ ∫ f(x(t)) dt / (T − t₀),    from the end t₀ of the burn-in to the end T of the run
+
+    The burn-in is thrown away as far as that lowers the error (White's marginal standard error
+    rule). The error comes from the autocorrelation. If the run is too short for either, it warns
+    and sets `Doubt.SHORT_RUN`. It cannot know of a basin that the run never reaches. Unequal baths
+    or a non-conservative force give the average in a non-equilibrium steady state.
 
     Args:
         key: The source of the noise.
-        function: Of one state `(N,)`, giving an array of any shape.
+        function: The observable f. It takes one state `(N,)`, and returns an array of any shape.
         params: The network's `Params`, or any pytree for `physics.energy`.
         inputs: One row, `(inputs,)`.
-        physics: The units and their baths.
-        clock: The length of the run, and its step.
-        x0: Where it starts.
-        integrator: By default `"exact"` for linear units, and otherwise one of second order.
+        physics: The model and the bath. By default the paper's quartic units at kT = 1.
+        clock: The length of the run, and its step. By default 1,000, in steps of 0.01.
+        x0: The initial state: a number (by default 0) or `(N,)`. Any velocities start at zero.
+        integrator: `"euler"`, `"heun"`, `"semi-implicit"`, `"leimkuhler-matthews"`, `"exact"`,
+            `"baoab"` or an `integrators.Integrator`. By default `"baoab"` with inertia, `"exact"`
+            for up to 2,048 linear units, and otherwise `"leimkuhler-matthews"`.
 
     Returns:
-        An `Estimate`, whose `value` and `error` have the shape of the function's result.
+        An `Estimate`, whose `value` and standard `error` have the shape of the function's result.
+            Its `time` is the length of the run, `settling` that of the burn-in, and `work` the cost
+            of switching the network on and off.
+
+    Raises:
+        ValueError: If the inputs are not one row, shapes do not fit, the clock has fewer than 30
+            steps, the integrator does not suit the units, V is not bounded below, or an argument or
+            the function's result is not finite.
+        TypeError: If `function` is not callable, or the network's `params` are not `Params`.
+        DivergenceError: If a trajectory blows up; the message names a step that works. Under `jit`,
+            `vmap` or `grad` nothing can be raised, so the trajectory is NaN and the result's
+            `failure` says why.
 
     >>> from thermojax import Params
     >>> spring = Params.zeros(inputs=0, units=1)

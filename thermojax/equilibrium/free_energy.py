@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from thermojax.equilibrium.estimate import Estimate
 from thermojax.physics.engine.faults import Doubt
 
-_OVERLAP = 10  # runs' worth, below which the error itself is unreliable
+_OVERLAP = 10  # the effective number of overlapping runs below which the error is unreliable
 _FALSE_ALARM = 1e-6  # the chance that good work fails a test, so that a warning is worth heeding
-_ROUNDING = 1e-5  # of work that was summed in single precision, relative to its size
-_TERMS = 3  # in the fit that rivals Crooks's relation: a constant, a slope and a curvature
+_ROUNDING = 1e-5  # the relative rounding error of work that was summed in single precision
+_TERMS = 3  # terms of the fit that tests Crooks's relation: a constant, a slope and a curvature
 _CAUSES = (
     "check that each run began in equilibrium, that kT is the bath's, that both works are those "
     "done on the units, with no sign changed, and that the time step is short enough"
@@ -22,18 +22,31 @@ Work = Float[np.ndarray, " _runs"]
 
 
 def bennett(forward: ArrayLike, reverse: ArrayLike, kT: float = 1.0) -> Estimate:
-    """F(end) − F(start), by the acceptance ratio: the estimate of least variance.
+    """The free-energy difference ΔF = F(end) − F(start), by Bennett's acceptance ratio.
 
-    It warns if the two distributions of work hardly overlap, if their means break the second law,
-    or if they break Crooks's relation, P_forward(W) / P_reverse(−W) = exp((W − ΔF)/kT).
+    This estimate of least variance solves, with f(z) = 1 / (1 + exp z) and M = ln(forward runs /
+    reverse runs),
+
+        Σ_forward f((W − ΔF)/kT + M) = Σ_reverse f((W + ΔF)/kT − M)
+
+    It warns if the two distributions of work hardly overlap (`Doubt.LITTLE_OVERLAP`), or if they
+    break the second law or Crooks's relation (`Doubt.INCONSISTENT_WORK`), which is P_forward(W) /
+    P_reverse(−W) = exp((W − ΔF)/kT). It uses NumPy, so cannot be under `jit`.
 
     Args:
-        forward: `(runs,)`, the work of independent runs of a protocol, from a thermal start.
-        reverse: `(runs,)`, likewise of `protocols.reverse` of it. Their number may differ.
-        kT: Of the bath, in the unit of the work.
+        forward: `(runs,)`, the work done on the units in independent runs of a protocol, each from
+            a thermal start.
+        reverse: `(runs,)`, the same for `protocols.reverse` of that protocol, with no sign changed.
+            The number of runs may differ.
+        kT: The bath's thermal energy, in the unit of the work. By default 1.
 
     Returns:
-        An `Estimate` whose `value` and `error` are numbers, in the unit of the work.
+        An `Estimate` whose `value` ΔF and standard `error` are floats, in the unit of the work. Its
+            `time`, `settling` and `work` are None.
+
+    Raises:
+        ValueError: If kT is not one positive number, or either work is not a vector of two or more
+            finite numbers.
 
     >>> work = np.random.default_rng(0).normal(size=(2, 10_000)) + [[3.5], [-2.5]]
     >>> round(bennett(*work).value, 1)

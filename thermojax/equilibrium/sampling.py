@@ -45,11 +45,11 @@ class _Samples(NamedTuple):
 
 
 class Samples(Extended, _Samples):  # type: ignore[misc]
-    """What `sample` returns. It unpacks to the three fields below, and has `doubts` as well.
+    """What `sample` returns. It unpacks to `states, converged, energy`, and has `doubts` as well.
 
     Attributes:
-        states: `(count, N)`, independent draws.
-        converged: False if the sampler could not tell that it had reached equilibrium.
+        states: `(count, N)`, independent draws, with any clamped units at their positions.
+        converged: One boolean, False if the sampler could not tell that it had reached equilibrium.
         energy: `(count,)`, each state's V/kT, or V itself at kT = 0. Its gradient treats the free
             units as fixed.
     """
@@ -60,22 +60,27 @@ class Samples(Extended, _Samples):  # type: ignore[misc]
 
     @property
     def doubts(self) -> Int[Array, "..."]:
-        """Its `Doubt`s. Outside `jit`, each is a warning too."""
+        """`Doubt.NOT_IN_EQUILIBRIUM` as an integer if the sampler has not `converged`, else 0."""
         return faults.code(faults.Doubt.NOT_IN_EQUILIBRIUM, jnp.logical_not(self.converged))
 
     def mean(self, function: Callable[[Array], ArrayLike]) -> Array:
-        """The mean of `function(x)`, whose gradient is −Cov(function, ∂(V/kT)).
+        """The mean of `function(x)` over the draws, with the gradient of a Boltzmann average.
 
-        That is exact for any function, even a step, because the draws are reweighted and not
-        moved. So are higher derivatives, in the limit of many draws. They are refused if the draws
-        differ in their inputs or held positions. Held units, and units at kT = 0, do move, so the
-        function must be smooth in those.
+            ∂⟨f⟩/∂θ = −Cov(f, ∂(V/kT)/∂θ)
+
+        This score-function gradient is exact for any function, even a step, because the draws are
+        reweighted and not moved. So are higher derivatives, in the limit of many draws. Clamped
+        units, and units at kT = 0, do move, so the function must be smooth in those.
 
         Args:
-            function: Of one state `(N,)`. It returns a number or an array.
+            function: The observable f. It takes one state `(N,)`, and returns a number or an array.
 
         Returns:
-            Its mean over the draws.
+            The mean, in the shape of the function's result.
+
+        Raises:
+            TypeError: If a second derivative is taken of draws that differ in their inputs or
+                clamped positions.
         """
         score, shift = (vars(self)[name] for name in self._extras)
         states = stop_gradient(self.states) + (0 if shift is None else shift)
@@ -102,27 +107,34 @@ def sample(
 ) -> Samples:
     """Independent draws from the Boltzmann distribution. At kT = 0, the lowest state.
 
+        p(x) ∝ exp(−V(x)/kT)
+
     Linear units and uncoupled ones are drawn directly. Others, and any `physics.energy`, take
-    parallel tempering, which checks its own convergence.
+    parallel tempering with Hamiltonian Monte Carlo, which checks its own convergence.
 
     Args:
         key: The source of the draws. A draw depends only on the key and its index.
-        params: Couplings and biases, or any pytree for a `physics.energy`.
+        params: The network's `Params`, or any pytree for `physics.energy`.
         inputs: `(inputs,)`, or `(count, inputs)` for a different row in each draw.
         count: How many states to draw.
-        physics: The model and the bath. Masses and mobilities make no difference.
-        held: Units that are clamped, each with its position: a number, or `(count,)`.
-        sweeps: The length at which tempering gives up. By default 256 to 4,096: more for few units.
+        physics: The model and the bath. By default the paper's quartic units at kT = 1. Masses and
+            mobilities make no difference.
+        held: The units that are clamped, as a mapping from each one's index to its position: a
+            number, or `(count,)`. By default none is.
+        sweeps: The number of sweeps at which tempering gives up. By default 256 to 4,096, with more
+            for fewer units.
 
     Returns:
-        `Samples`: the `states` `(count, N)`, whether the sampler `converged`, and each state's
-        `energy`. If it did not converge, a call outside `jit` also warns. For a gradient, prefer
-        `Samples.mean` to the states.
+        `Samples`, with the `states` `(count, N)`, whether the sampler `converged`, and each state's
+            `energy` `(count,)` in kT. If it did not converge, a call outside `jit` also warns. For
+            a gradient, prefer `Samples.mean` to the states.
 
     Raises:
         ValueError: If there is no equilibrium: V does not confine the units, coupled units are in
-            unequal baths, or there is a `physics.force`. Under `jit`, the first two give NaN
-            states that have not `converged`.
+            unequal baths, or there is a `physics.force`. Under `jit`, the first two give NaN states
+            that have not `converged`. Also if shapes do not fit, an argument is not finite,
+            `count`, `held` or `sweeps` is invalid, or a `physics.energy` is at kT = 0.
+        TypeError: If the network's `params` are not `Params`, or change with time.
 
     >>> from thermojax import Params
     >>> spring = Params.zeros(inputs=0, units=1)._replace(biases=jnp.array([-6.0]))
@@ -205,13 +217,13 @@ def _draw(
 
 
 def _may_be_cold(physics: Physics) -> bool:
-    """Whether some unit is at kT = 0, or might be for all that can be seen."""
+    """Whether some unit is at kT = 0. A traced temperature might be, so gives True."""
     baths = jax.tree.leaves((physics.kT, physics.injected_kT))
     return not is_concrete(baths) or not np.all(sum(map(np.asarray, baths)))
 
 
 def _holding(held: Mapping[int, ArrayLike], units: int, count: int) -> tuple[np.ndarray, PyTree]:
-    """Which units are held, and their positions among zeros: one row, or one for each draw."""
+    """A mask of the held units, and their positions (0 for the rest): one row, or one per draw."""
     fixed = np.zeros(units, bool)
     if not held:
         return fixed, np.zeros((1, units), np.float32)

@@ -16,18 +16,19 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 ENOUGH = 30  # independent stretches, below which an error bar is itself unreliable
-_ORDERS = 64  # of the autoregression, at the most
+_ORDERS = 64  # the highest order of the autoregression
 _ROUNDING = 16  # units in the last place, within which a value stands still
 _TAIL = 2  # e-foldings that a relaxation needs beyond the noise, before it leaves no bias
-_MARGIN = 4  # on the relaxation time, which ringing halves and a short run underestimates
+_MARGIN = 4  # a safety factor on the relaxation time, which ringing or a short run understates
 # Where two halvings of a relaxation end, in units of the noise's reach. Noise alone does not get to
 # the lower, and the noise of a stay in one well does not span the gap between them.
 _HALVINGS = 2, 6
 
 # A few excursions show as a few parts of the run that hold nearly all the variance of its mean.
 _PARTS, _FEW = 32, 4
-# The few over all the others. This is about 1 for Gaussian noise, and for its square it passes 12
-# in 1% of runs of 100 independent stretches. It grows by 3 for each e-fold of values to pick from.
+# The limit on the ratio of those few parts' variance to all the others'. The ratio is about 1 for
+# Gaussian noise, and for its square it passes 12 in 1% of runs of 100 independent stretches. The
+# limit grows by 3 for each e-fold in the number of values that are tested.
 _LOPSIDED, _LOPSIDED_GROWTH = 12, 3
 
 Series = Float[Array, "blocks values"]
@@ -88,7 +89,7 @@ def summary(series: Series) -> tuple[Values, Values, Int[Array, ""], Bool[Array,
 
 
 def _whites_rule(series: Series) -> Int[Array, ""]:
-    """The start that leaves the least squared error, and as much again for its tail."""
+    """How many blocks to drop: twice the number that minimises the error, and at most half."""
     count = len(series)
     left = jnp.arange(count, 0, -1, dtype=series.dtype)[:, None]
     means, squares = (lax.cumsum(a, reverse=True) / left for a in (series, series**2))

@@ -1,4 +1,4 @@
-"""The four problems, each as an experiment on springs."""
+"""The four problems, each as an experiment on coupled harmonic units."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from thermojax.equilibrium.estimate import Estimate
 from thermojax.linalg import springs
 from thermojax.plumbing.shapes import Key
 
-_DRIVE = 1000.0  # in kT. A harder push shortens the run in proportion, and costs as much more work
+_DRIVE = 1000.0  # in kT. A stronger drive shortens the run, and raises the work, in proportion
 
 
 def solve(
@@ -21,19 +21,33 @@ def solve(
     max_time: float | None = None,
     imperfections: Any = None,
 ) -> Estimate:
-    """The x of Ax = b: the units' mean position under the force b.
+    """Solve Ax = b, as the mean position of harmonic units under the force b.
+
+        V = ½ xᵀAx − bᵀx,    ⟨x⟩ = A⁻¹b
 
     Args:
-        key: The source of the noise, and of the chip.
-        matrix: A, symmetric and positive definite.
-        vector: b.
-        tolerance: The standard error to reach, as a share of the answer's length.
-        max_time: The most device time to spend. If that is too short for the `tolerance`, it warns.
-            By default the limit is about a million readings, or more for a small matrix.
-        imperfections: A `hardware.Imperfections`, to run on one chip from that line.
+        key: The source of the thermal noise, and of the chip if there are `imperfections`.
+        matrix: A, `(N, N)`: real, symmetric and positive definite.
+        vector: b, `(N,)`.
+        tolerance: The standard error to reach, as a share of the answer's Euclidean norm. By
+            default 0.02.
+        max_time: The most device time to spend, summed over all the runs. If that is too short for
+            the `tolerance`, it warns and sets `Doubt.SHORT_RUN`. By default an experiment stops at
+            about two million readings of the state, or more for N < 64.
+        imperfections: A `hardware.Imperfections` (the process variation), to run on one chip drawn
+            from it. By default the device is ideal.
+
+    Returns:
+        An `Estimate`, whose `value` x and standard `error` are `(N,)`. Its `time`, `settling` and
+            `work` (in kT) are totals over all the runs.
 
     Raises:
-        ValueError: If the matrix is unsuitable, or `max_time` is too short for the units to settle.
+        ValueError: If the matrix is not finite, real, symmetric and positive definite, or the
+            chip's flaws leave it indefinite; if `tolerance` or `max_time` is not positive; if
+            `max_time` is too short for the first readings; or if float32 cannot reach the tolerance
+            at this condition number. Also if the vector is not N finite real numbers.
+        TypeError: If an array is traced, as under `jit` or `grad`.
+        DivergenceError: If the positions overflow.
 
     >>> import jax
     >>> found = solve(jax.random.key(0), [[2.0, 1.0], [1.0, 2.0]], [4.0, 5.0], tolerance=0.005)
@@ -56,7 +70,33 @@ def inverse(
     max_time: float | None = None,
     imperfections: Any = None,
 ) -> Estimate:
-    """A⁻¹: the units' covariance. The options are `solve`'s, in Frobenius's norm."""
+    """The inverse of a matrix, as the covariance of harmonic units in equilibrium.
+
+        V = ½ xᵀAx,    ⟨xxᵀ⟩ = kT·A⁻¹
+
+    Args:
+        key: The source of the thermal noise, and of the chip if there are `imperfections`.
+        matrix: A, `(N, N)`: real, symmetric and positive definite.
+        tolerance: The standard error to reach, as a share of the answer, both in the Frobenius
+            norm. By default 0.02.
+        max_time: The most device time to spend, summed over all the runs. If that is too short for
+            the `tolerance`, it warns and sets `Doubt.SHORT_RUN`. By default an experiment stops at
+            about two million readings of the state, or more for N < 64.
+        imperfections: A `hardware.Imperfections` (the process variation), to run on one chip drawn
+            from it. By default the device is ideal.
+
+    Returns:
+        An `Estimate`, whose `value` A⁻¹ and standard `error` are `(N, N)`. Its `time`, `settling`
+            and `work` (in kT) are totals over all the runs.
+
+    Raises:
+        ValueError: If the matrix is not finite, real, symmetric and positive definite, or the
+            chip's flaws leave it indefinite; if `tolerance` or `max_time` is not positive; if
+            `max_time` is too short for the first readings; or if float32 cannot reach the tolerance
+            at this condition number.
+        TypeError: If an array is traced, as under `jit` or `grad`.
+        DivergenceError: If the positions overflow.
+    """
     lab = springs.Lab(key, matrix, tolerance, max_time, imperfections)
     run = lab.watch(lab.matrix / lab.highest, springs.products)
     return lab.estimate([run], [1 / lab.highest])
@@ -70,10 +110,37 @@ def logdet(
     max_time: float | None = None,
     imperfections: Any = None,
 ) -> Estimate:
-    """log det A: twice the free energy of turning equal springs into A.
+    """The log-determinant of a matrix, by thermodynamic integration.
 
-    That is the integral of the mean ∂V/∂λ along (1 − λ)·1 + λA, by Gauss's rule. The options are
-    `solve`'s. An answer between −1 and 1 counts as 1 for the `tolerance`.
+    It is twice the free energy, in kT, of turning N independent unit springs into A:
+
+        log det A = 2 ∫₀¹ ⟨∂V/∂λ⟩ dλ / kT,    V = ½ xᵀ((1 − λ)·I + λA)x
+
+    A is first divided by its largest eigenvalue. The integral is a Gauss-Legendre sum, with one
+    experiment at each node.
+
+    Args:
+        key: The source of the thermal noise, and of the chip if there are `imperfections`.
+        matrix: A, `(N, N)`: real, symmetric and positive definite.
+        tolerance: The standard error to reach, as a share of the answer's size. By default 0.02. An
+            answer between −1 and 1 counts as 1.
+        max_time: The most device time to spend, summed over all the runs. If that is too short for
+            the `tolerance`, it warns and sets `Doubt.SHORT_RUN`. By default an experiment stops at
+            about two million readings of the state, or more for N < 64.
+        imperfections: A `hardware.Imperfections` (the process variation), to run on one chip drawn
+            from it. By default the device is ideal.
+
+    Returns:
+        An `Estimate`, whose `value`, the natural logarithm, and standard `error` are numbers. Its
+            `time`, `settling` and `work` (in kT) are totals over all the runs.
+
+    Raises:
+        ValueError: If the matrix is not finite, real, symmetric and positive definite, or the
+            chip's flaws leave it indefinite; if `tolerance` or `max_time` is not positive; if
+            `max_time` is too short for the first readings; or if float32 cannot reach the tolerance
+            at this condition number.
+        TypeError: If an array is traced, as under `jit` or `grad`.
+        DivergenceError: If the positions overflow.
     """
     lab = springs.Lab(key, matrix, tolerance, max_time, imperfections)
     one, reduced = np.eye(len(lab.matrix)), lab.matrix / lab.highest
@@ -94,10 +161,37 @@ def expm(
     max_time: float | None = None,
     imperfections: Any = None,
 ) -> Estimate:
-    """exp(A), from how the units relax. The options are `inverse`'s.
+    """The exponential of a matrix, from how harmonic units relax.
 
-    With the stiffness B = c − A, a unit that is pulled aside and let go leaves all the units, one
-    unit of time later, at a column of exp(−B) on average. The work includes that of the pull.
+        ⟨x(1)⟩ = exp(−B) x(0),    exp(A) = exp(c)·exp(−B),    B = c·I − A
+
+    The stiffness is B, where c is A's largest eigenvalue plus ½. Each unit in turn is displaced and
+    let go, and the mean state one unit of time later gives a column of exp(−B).
+
+    Args:
+        key: The source of the thermal noise, and of the chip if there are `imperfections`.
+        matrix: A, `(N, N)`: real, symmetric and positive definite.
+        tolerance: The standard error to reach, as a share of the answer, both in the Frobenius
+            norm. By default 0.02.
+        max_time: The most device time to spend, summed over all the runs. If that is too short for
+            the `tolerance`, it warns and sets `Doubt.SHORT_RUN`. By default an experiment stops at
+            about two million readings of the state, or more for N < 64.
+        imperfections: A `hardware.Imperfections` (the process variation), to run on one chip drawn
+            from it. By default the device is ideal.
+
+    Returns:
+        An `Estimate`, whose `value` exp(A) and standard `error` are `(N, N)`. Its `time` and `work`
+            (in kT, with that of the displacements) are totals over all the runs, and its `settling`
+            is 0.
+
+    Raises:
+        ValueError: If the matrix is not finite, real, symmetric and positive definite, or the
+            chip's flaws leave it indefinite; if `tolerance` or `max_time` is not positive; if
+            `max_time` is too short for the first readings; or if float32 cannot reach the tolerance
+            at this condition number. Also if the largest eigenvalue exceeds 699.5, near where the
+            exponential overflows.
+        TypeError: If an array is traced, as under `jit` or `grad`.
+        DivergenceError: If the positions overflow.
     """
     lab = springs.Lab(key, matrix, tolerance, max_time, imperfections)
     if (shift := lab.highest + 0.5) > 700:

@@ -63,11 +63,18 @@ def real(name: str, array: ArrayLike) -> np.ndarray:
 
 @dataclass
 class Experiment:
-    """`more(key, legs)` goes on, and gives each copy's mean result and the work that it added."""
+    """One measurement that can be continued, in equal stretches called legs.
+
+    Attributes:
+        more: `more(key, legs)` runs on, and returns each copy's mean result and the work added.
+        readings: How many whole states one leg reads, over all the copies.
+        time: The device time of one leg, over all the copies.
+        settling: The device time of the burn-in, over all the copies.
+    """
 
     more: Callable[[Key, int], tuple[Array, Array]]
-    readings: int  # of a whole state, in a leg of all the copies
-    time: float  # likewise
+    readings: int
+    time: float
     settling: float = 0.0
 
 
@@ -128,7 +135,10 @@ class Lab:
         offset: float = 0.0,
         floor: float = 0.0,
     ) -> Estimate:
-        """`offset` plus the weighted sum of the results. One below `floor` counts as that."""
+        """Run the experiments until `offset` plus their weighted sum is within the tolerance.
+
+        The tolerance is relative to the answer's norm, or to `floor` if that is larger.
+        """
         settling, each = (
             sum(getattr(e, name) for e in experiments) for name in ("settling", "time")
         )
@@ -228,7 +238,10 @@ def _watched(
     statistic: Callable,
     legs: PyTree,
 ) -> tuple[Motion, Array, Array]:
-    """Also the work of the whole run, if it were to end here."""
+    """Run on for `legs`, and return the new motion, each copy's mean statistic, and the work.
+
+    The work is that of the whole run so far, as if it were to end here.
+    """
     course, plan = _course(params, physics), replace(plan, check_floor=False)
 
     def leg_of(number: Array) -> Leg:

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-_ADDRESS = re.compile(r" at 0x[0-9a-f]+")  # of a callback, which differs from trace to trace
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")  # a callback's address differs from trace to trace
 
 
 def digest_of(program: PyTree) -> str:
-    """Of what `jax.make_jaxpr` returns, with the values of the arrays that it closes over."""
+    """A hash of what `jax.make_jaxpr` returns, and of the arrays that the program closes over."""
     digest = hashlib.blake2b(_ADDRESS.sub("", str(program)).encode())
     for constant in _constants(program):
         digest.update(_as_bytes(constant))
@@ -25,7 +25,7 @@ def digest_of(program: PyTree) -> str:
 
 
 def _constants(part: PyTree) -> Iterator[PyTree]:
-    """Those of a program, and of the programs within it. Its text has only their shapes."""
+    """The constants of a program and of those within it. Its text shows only their shapes."""
     if isinstance(part, tuple):
         for each in part:
             yield from _constants(each)
@@ -36,7 +36,7 @@ def _constants(part: PyTree) -> Iterator[PyTree]:
 
 
 def _as_bytes(constant: PyTree) -> bytes:
-    """An array whose values cannot be seen from here is known by its identity."""
+    """An array's bytes, or its identity if it is traced or partly on other hosts."""
     if isinstance(constant, jax.core.Tracer) or not getattr(constant, "is_fully_addressable", True):
         return str(id(constant)).encode()
     if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):

@@ -8,7 +8,9 @@ from jaxtyping import PyTree
 
 
 class Extended:
-    """Put it before a `NamedTuple` among a class's bases, and name the class's `_extras`.
+    """A mixin that gives a named tuple extra fields, which it does not unpack to.
+
+    Put it before the `NamedTuple` among a class's bases, and list the names in `_extras`.
 
     The extras are kept in the instance's `__dict__`. They are leaves of the pytree, after the
     tuple's own, so they pass through `jit`, `vmap` and `jax.export`.

@@ -31,7 +31,7 @@ class Static:
 
 
 def is_numeric(leaf: object) -> bool:
-    """Whether it is an array or a float. A Python integer may be a size, so is not traced."""
+    """Whether a leaf is an array or a float. A Python integer may be a size, so is not traced."""
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct | float)
 
 
@@ -56,5 +56,5 @@ def thawed(tree: PyTree) -> PyTree:
 
 
 def is_module(node: object) -> bool:
-    """Whether it is a pytree that can be called, as the layers of Equinox and flax are."""
+    """Whether a node is a pytree that can be called, as the layers of Equinox and flax are."""
     return callable(node) and not isinstance(node, Partial) and not jax.tree_util.all_leaves([node])

@@ -47,7 +47,7 @@ def all_finite(tree: PyTree) -> jax.Array:
 
 
 def same(*trees: PyTree) -> bool:
-    """Whether pytrees are known to be equal. Arrays that cannot be seen must be the very same."""
+    """Whether pytrees are known to be equal. Traced arrays count only if they are one object."""
     outlines: PyTree = map(jax.tree.flatten, trees)
     (first, structure), *others = outlines
     return all(

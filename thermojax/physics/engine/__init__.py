@@ -1,1 +1,1 @@
-"""How a computer is stepped: integrators, noise, the one loop, its books and its faults."""
+"""How a computer is stepped: integrators, noise, the loop, energy accounting and failures."""

@@ -28,7 +28,7 @@ def switch(before: Landscape, after: Landscape, x: States, v: PyTree) -> tuple[S
 
 
 def bath_heat(landscape: Landscape, x: States, move: States, v: PyTree, new_v: PyTree) -> States:
-    """What each unit gives to its bath: force ∘ move in Stratonovich's sense, less its own gain."""
+    """The heat that each unit gives its bath: Stratonovich force ∘ move, less its kinetic gain."""
     return landscape.released(x, move) + (_kinetic(landscape, v) - _kinetic(landscape, new_v))
 
 

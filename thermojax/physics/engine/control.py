@@ -17,7 +17,7 @@ from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Batch, Seeds, States
 from thermojax.plumbing.trees import STATIC
 
-_KEYS_BLOCK = -6  # of the cipher's counter, which no thermal noise uses
+_KEYS_BLOCK = -6  # the `noise.words` block for the controller's keys. No thermal noise uses it
 
 
 @jax.tree_util.register_dataclass
@@ -43,9 +43,9 @@ class Setting(NamedTuple):
     """The controller's part of a run's state."""
 
     inputs: Float[Array, "batch inputs"]
-    taken: Int[Array, ""]  # how many measurements
+    taken: Int[Array, ""]  # how many measurements have been made
     history: Float[Array, "times batch inputs"]
-    faulty: Bool[Array, " batch"]  # whether it has made what is not finite from a state that is
+    faulty: Bool[Array, " batch"]  # whether it has set non-finite inputs from a finite state
 
 
 class Control:
@@ -63,7 +63,7 @@ class Control:
         clock: Clock,
     ) -> None:
         self.course_for, self._feedback = course_for, feedback
-        self._steps = np.r_[feedback.steps(clock), -1].astype(np.int32)  # and then never again
+        self._steps = np.r_[feedback.steps(clock), -1].astype(np.int32)  # −1 is never due
         words = jnp.concatenate(noise.words(seeds, _KEYS_BLOCK, 1), axis=1)
         self._keys = jax.random.wrap_key_data(words, impl="threefry2x32")
 

@@ -16,8 +16,8 @@ class DivergenceError(FloatingPointError):
     """A simulation or a training run blew up. The message says why, and what to change.
 
     Attributes:
-        params: After training, the last good parameters.
-        computer: After a recipe, the whole computer that has them.
+        params: If training blew up, the last good parameters. Otherwise None.
+        computer: If a recipe blew up, the whole computer with those parameters. Otherwise None.
     """
 
     params: PyTree = None
@@ -28,7 +28,7 @@ class Failure(IntEnum):
     """The codes in a result's `failure`. Where several causes apply, it is the last of them here.
 
     Attributes:
-        NONE: The trajectory is sound.
+        NONE: The trajectory is sound. This code is 0, and the others count up from it.
         STEP_TOO_LONG: The units overshot or overflowed: shorten the clock's `dt`.
         NO_FLOOR: The potential is unbounded from below, or too flat to have an equilibrium.
         NO_EQUILIBRIUM: A thermal start was asked of coupled units in unequal baths.
@@ -49,14 +49,18 @@ class Failure(IntEnum):
 class Doubt(IntFlag):
     """The bits of a result's `doubts`. Outside `jit`, each is a warning too.
 
+    A doubt leaves the numbers in place, but says that they may be wrong. To test a single
+    trajectory, use `Doubt.SHORT_RUN in Doubt(int(result.doubts))`.
+
     Attributes:
         NONE: Nothing is known to be wrong.
-        NOT_IN_EQUILIBRIUM: The sampler behind a thermal start could not tell that it converged.
+        NOT_IN_EQUILIBRIUM: The sampler of a thermal start, or of `equilibrium.sample`, could not
+            tell that it converged.
         SHORT_WARM_UP: A stream's units still remember their start.
         COARSE_BATH_HEAT: The step is too long to tell which bath took the heat.
         SHORT_RUN: The run is too short for its error bar, or for the tolerance.
         LITTLE_OVERLAP: Forward and reverse work hardly overlap.
-        INCONSISTENT_WORK: They break the second law, or Crooks's relation.
+        INCONSISTENT_WORK: Forward and reverse work break the second law, or Crooks's relation.
     """
 
     NONE = 0
@@ -69,6 +73,7 @@ class Doubt(IntFlag):
 
 
 def code(cause: Failure | Doubt, applies: Array | bool) -> Int[Array, "..."]:
+    """The integer of `cause` where it `applies`, and 0 elsewhere."""
     return jnp.where(applies, jnp.int32(cause), jnp.int32(0))
 
 

@@ -26,10 +26,11 @@ class Leg(NamedTuple):
     """What differs from one leg to the next.
 
     Attributes:
-        seeds: Of its noise.
-        course: Arranged. Its time starts from 0.
+        seeds: The seeds of the leg's noise, one for each row.
+        course: The leg's landscape, already `arranged`. Its time starts from 0.
         dt: The step, perhaps one for each row.
-        running: If given, the other rows hold still, and a leg in which all do takes no time.
+        running: If given, which rows move. The others hold still, and a leg in which no row moves
+            is skipped.
     """
 
     seeds: Seeds

@@ -21,7 +21,7 @@ from thermojax.physics.model.curves import is_curve
 from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Batch, Seeds, States
 
-_FIRST_KICK_BLOCK = -5  # of the cipher's counter
+_FIRST_KICK_BLOCK = -5  # the `noise.words` block for the noise that `Integrator.init` gets
 
 
 class Motion(NamedTuple):
@@ -29,7 +29,7 @@ class Motion(NamedTuple):
 
     x: States
     v: States | None
-    state: PyTree  # the integrator's
+    state: PyTree  # the integrator's own state
     failure: Int[Array, " batch"]  # a row's first `Failure` stays
 
 
@@ -44,7 +44,7 @@ def begin(
 ) -> Motion:
     """Start the integrator, from positions and velocities that have a row for each trajectory.
 
-    `failure` is that of whatever made the start.
+    `failure` is any `Failure` that the rows already have, such as from non-finite inputs.
     """
     x, v = jax.tree.map(lambda a: jnp.moveaxis(a, -1, course.axis), (x0, v0))
     words = noise.words(seeds, _FIRST_KICK_BLOCK, x0.shape[1], course.axis)
@@ -123,7 +123,10 @@ def _last_velocity(stepper: Stepper, start: Motion, end: Carry) -> States | None
 def _work_and_heat(
     stepper: Stepper, start: Motion, end: Carry, v: States | None
 ) -> tuple[Array, Array, Array]:
-    """And the first energy. The heat follows from the first law, since Eq. 12 telescopes."""
+    """Each row's work, heat and initial energy.
+
+    The heat follows from the first law, since the sum in Eq. 12 telescopes.
+    """
     before = accounting.total_energy(stepper.course.at(0.0), start.x, start.v)
     after = accounting.total_energy(
         stepper.frames(end).after(stepper.plan.clock.steps), end.sums.x, v
@@ -160,14 +163,14 @@ def _failure(
 
 
 def _finite_rows(x: States, axis: int) -> Array:
-    """An energy may stay finite without a unit that it does not depend on."""
+    """Which rows have finite positions. The energy would miss a unit that it does not read."""
     return jnp.isfinite(x).all(axis)
 
 
 def _result(
     stepper: Stepper, end: Carry, v: States | None, work: Array, heat: Array, records: PyTree
 ) -> Driven | Books:
-    """With a row for each trajectory."""
+    """The run's `Driven` or `Books`, with the trajectories along the leading axis."""
 
     def by_row(array: Array) -> Array:
         return jnp.moveaxis(array, -2 if stepper.course.axis else -1, 0)

@@ -78,12 +78,15 @@ def box_muller(a: UInt32[Array, "*shape"], b: UInt32[Array, "*shape"]) -> Comple
 
 
 def uniform(word: UInt32[Array, "*shape"], dtype: DTypeLike) -> Float[Array, "*shape"]:
-    """Strictly between 0 and 1."""
+    """A uniform random number strictly between 0 and 1, from one word."""
     return ((word >> 9).astype(dtype) + 0.5) * 2.0**-23
 
 
 def _real_then_imaginary(pair: Array, step: Array) -> Array:
-    """By a rotation: were the parts taken separately, XLA would compute the pair once for each."""
+    """The pair's real part at step 0, and its imaginary part at step 1.
+
+    It is picked by a rotation: were the parts taken separately, XLA would compute the pair twice.
+    """
     return (pair * jnp.where(step == 0, 1, -1j).astype(pair.dtype)).real
 
 

@@ -32,11 +32,11 @@ class Plan:
     mesh: Mesh | None = field(metadata=STATIC)
     tuning: backend.Tuning = field(metadata=STATIC)
     books: bool = field(metadata=STATIC)
-    check_floor: bool = field(metadata=STATIC)  # in the run, as it could not be before
-    check_start: bool = field(default=True, metadata=STATIC)  # it may be unstable only there
-    save: str | int = field(default="final", metadata=STATIC)  # or how many steps are kept
-    slots: PyTree = None  # for each step, the first of those that is not over yet
-    order: PyTree = None  # which of them each saved time is, unless they are in order
+    check_floor: bool = field(metadata=STATIC)  # test in the run that V is bounded below
+    check_start: bool = field(default=True, metadata=STATIC)  # test the first step too
+    save: str | int = field(default="final", metadata=STATIC)  # "final", "path" or a count
+    slots: PyTree = None  # for each step, the slot of the first saved time that is not past
+    order: PyTree = None  # each saved time's slot, or None if the times are increasing
     until: PyTree = None  # whether a state ends its trajectory
     revision: str = field(default="", metadata=STATIC)  # `fingerprint`s of the user's functions
 
@@ -75,7 +75,10 @@ class Plan:
         return self.clock.steps + 1 if self.save == "path" else 0
 
     def stopping(self, until: Callable | None, units: int, dtype: DTypeLike) -> "Plan":
-        """With trajectories that end `until`. They may escape from a well, so need no floor."""
+        """The plan with trajectories that stop when `until(x)` holds.
+
+        They may be escaping from a well, so V is no longer required to be bounded below.
+        """
         if until is None:
             return self
         until = as_pytree(until, "until")
@@ -85,6 +88,6 @@ class Plan:
         return replace(self, until=until, revision=self.revision + digest, check_floor=False)
 
     def retried(self, clock: Clock) -> "Plan":
-        """For finding out only whether the run diverges on another clock."""
+        """A plan that saves nothing, to find out only whether the run diverges on another clock."""
         bare: PyTree = {"mesh": None, "books": False, "save": "final", "slots": None, "order": None}
         return replace(self, clock=clock, check_start=True, **bare)

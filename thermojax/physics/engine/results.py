@@ -23,12 +23,12 @@ class Status(Extended):
 
     @property
     def failure(self) -> Int[Array, "*batch"]:
-        """The `Failure` of each run. Outside `jit`, it is an error instead."""
+        """The `Failure` of each run, as an integer. Outside `jit`, a failure raises instead."""
         return jnp.asarray(vars(self)["failure"]).astype(jnp.int32)
 
     @property
     def doubts(self) -> Int[Array, "*batch"]:
-        """The `Doubt`s of each run. Outside `jit`, each is a warning too."""
+        """The `Doubt`s of each run, as an integer's bits. Outside `jit`, each is a warning too."""
         return jnp.asarray(vars(self)["doubts"]).astype(jnp.int32)
 
 
@@ -65,7 +65,7 @@ class _Trajectories(Status):
         return self._replace(**results, failure=failure.astype(self.heat.dtype))
 
     def _doubted(self, doubts: Int[Array, "..."]) -> Self:
-        """With these `Doubt`s as well."""
+        """The same result, with these `Doubt`s added to those that it has."""
         return self._replace(doubts=(self.doubts | doubts).astype(self.heat.dtype))
 
 
@@ -76,21 +76,22 @@ class _Run(NamedTuple):
 
 
 class Run(_Trajectories, _Run):  # type: ignore[misc]
-    """The result of `simulate`, with a leading batch axis if the inputs had one.
+    """The result of `simulate`. For a batch of inputs, every array has a leading axis B.
 
     It unpacks to `final, heat, path`. The other attributes are its status.
 
     Attributes:
         final: `(N,)`, the state at the observation time.
-        heat: Heat given to the baths, in the unit of `kT`'s value: V(start) − V(final) (Eq. 12),
-            less any kinetic energy gained, plus the work of any non-conservative force.
+        heat: A scalar, the heat given to the baths, in the unit of `kT`'s value: V(start) −
+            V(final) (Eq. 12), less any kinetic energy gained, plus the work of any non-conservative
+            force.
         path: `(saved times, N)`, or None if only the final state was asked for.
-        failure: The trajectory's `Failure`, as an integer.
-        diverged: Whether it has one. All its results are then NaN.
-        doubts: Its `Doubt`s, as the bits of an integer.
-        stopped_at: With `until`, the time at which it stopped, or infinity if it never did.
-        measurements: With `protocols.feedback` in `drive`, `(times, inputs)`: the inputs that the
-            controller set after each measurement.
+        failure: The trajectory's `Failure`, as an integer. It is 0 if the trajectory is sound.
+        diverged: Whether the trajectory failed. All its results are then NaN.
+        doubts: The trajectory's `Doubt`s, as the bits of an integer.
+        stopped_at: With `until`, the first-passage time, or infinity if the trajectory never
+            stopped. Otherwise None.
+        measurements: None, since only `drive` takes feedback.
     """
 
 
@@ -103,17 +104,26 @@ class _Driven(NamedTuple):
 
 
 class Driven(_Trajectories, _Driven):  # type: ignore[misc]
-    """The result of `drive` or `stream`. It unpacks to the fields below, and has a `Run`'s status.
+    """The result of `drive` or `stream`. It unpacks to `final, work, heat, path, velocity`.
 
-    Energies are in the unit of `kT`'s value. For each trajectory, work − heat is the change in
-    the units' energy: V, and with inertia the kinetic energy too.
+    Every array has a leading axis for a batch's runs, or for a stream's rows. Energies are in the
+    unit of `kT`'s value. For each trajectory, work − heat is the change in the units' energy: V,
+    and with inertia the kinetic energy too.
 
     Attributes:
-        final: `(N,)`, the state at the end, with a leading batch axis if there was a batch.
-        work: Work done on the units by changing their potential, and by any non-conservative force.
-        heat: Heat given to the baths.
+        final: `(N,)`, the state at the end.
+        work: A scalar, the work done on the units by changing their potential, and by any
+            non-conservative force.
+        heat: A scalar, the heat given to the baths.
         path: `(saved times, N)`, or None if only the final state was asked for.
         velocity: `(N,)` at the end, or None for units without inertia.
+        failure: The trajectory's `Failure`, as an integer. It is 0 if the trajectory is sound.
+        diverged: Whether the trajectory failed. All its results are then NaN.
+        doubts: The trajectory's `Doubt`s, as the bits of an integer.
+        stopped_at: With `until`, the first-passage time, or infinity if the trajectory never
+            stopped. Otherwise None.
+        measurements: With `protocols.feedback` in `drive`, `(measurements, inputs)`: the inputs
+            that the controller set after each measurement. Otherwise None.
     """
 
 
@@ -128,20 +138,31 @@ class _Books(NamedTuple):
 
 
 class Books(_Trajectories, _Books):  # type: ignore[misc]
-    """The result of a run with `books=True`. It unpacks to these fields, and has a `Run`'s status.
+    """The energy accounting of a run with `books=True`: its work, heat and entropy over time.
 
     It holds what a run that ended at each saved time would report, or with `save="final"` at the
-    one last time. Work, heat and entropy are totals since t = 0.
+    one last time. Work, heat and entropy are totals since t = 0, and energies are in the unit of
+    `kT`'s value. Every array has a leading axis for a batch's runs, or for a stream's rows. It
+    unpacks to the first seven attributes.
 
     Attributes:
-        final: `(N,)`, the state at the end, with a leading batch axis if there was a batch.
-        work: `(saved times,)`.
-        heat: `(saved times,)`, given to all the baths.
-        path: `(saved times, N)`.
+        final: `(N,)`, the state at the end.
+        work: `(saved times,)`, done on the units by changing their potential, and by any
+            non-conservative force.
+        heat: `(saved times,)`, given to all the baths together.
+        path: `(saved times, N)`, the positions.
         velocity: `(saved times, N)`, or None for units without inertia.
-        bath_heat: `(saved times, N)`, what each unit gave to its own bath.
-        entropy: `(saved times,)`: Σ heat/kT over the baths and steps, in units of k_B, with any
-            `injected_kT` counted in the kT. It is infinite if that is zero.
+        bath_heat: `(saved times, N)`, the heat that each unit gave to its own bath.
+        entropy: `(saved times,)`, the baths' gain in entropy: Σ heat/kT over the baths and steps,
+            in units of k_B, with any `injected_kT` counted in the kT. It is infinite if that is
+            zero.
+        failure: The trajectory's `Failure`, as an integer. It is 0 if the trajectory is sound.
+        diverged: Whether the trajectory failed. All its results are then NaN.
+        doubts: The trajectory's `Doubt`s, as the bits of an integer.
+        stopped_at: With `until`, the first-passage time, or infinity if the trajectory never
+            stopped. Otherwise None.
+        measurements: With `protocols.feedback` in `drive`, `(measurements, inputs)`: the inputs
+            that the controller set after each measurement. Otherwise None.
     """
 
     def _one_heat_each(self) -> Array:
@@ -152,5 +173,5 @@ Result = TypeVar("Result", bound=Run | Driven | Books)
 
 
 def as_run(run: Driven) -> Run:
-    """Without its work and velocities."""
+    """The `Run` that is left when a `Driven` drops its work and velocities."""
     return Run(run.final, run.heat, run.path, **vars(run))

@@ -29,7 +29,7 @@ def is_unstable(
 
 
 def may_be_unbounded(physics: Physics) -> bool:
-    """Whether a `search` for a way to fall could find one, as far as can be seen."""
+    """Whether V might be unbounded below in a way that only a costly `search` would find."""
     if not is_network(physics):
         return False
     return bool(physics.potential) or not is_concrete(physics.j4) or has_linear_units(physics)
@@ -43,7 +43,10 @@ def not_finite(named: dict[str, PyTree]) -> Rules:
 
 
 def broken_rules(landscape: Landscape, search: bool, escaped: Array | bool = False) -> Rules:
-    """The rules of `Physics`, for values that it could not see; and `Landscape.ways_to_fall`."""
+    """Which rules are broken: `Physics`'s own checks, and that V is bounded below.
+
+    `Physics` cannot check traced values when it is made, so the run checks them here.
+    """
     landscape = jax.lax.stop_gradient(landscape)
     physics, bad = landscape.physics, Failure.BAD_CONSTANT
     rules = {

@@ -17,7 +17,7 @@ from thermojax.plumbing import parallel
 from thermojax.plumbing.arithmetic import divide
 from thermojax.plumbing.shapes import Batch, Key, Seeds
 
-_VELOCITY_BLOCK = -2  # of the cipher's counter
+_VELOCITY_BLOCK = -2  # the `noise.words` block for thermal velocities
 
 
 class Start(NamedTuple):

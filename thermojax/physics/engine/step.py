@@ -20,7 +20,7 @@ from thermojax.plumbing.shapes import States
 
 
 class Stop(NamedTuple):
-    """When each row met `until`, which is infinite so far if it has not; and its energy then."""
+    """The time at which each row met `until`, infinite if it has not yet, and its energy then."""
 
     time: Float[Array, " batch"]
     energy: PyTree  # only if the landscape changes afterwards
@@ -31,7 +31,7 @@ class Carry(NamedTuple):
 
     sums: Sums
     v: States | None  # only if it is needed at every step
-    state: PyTree  # the integrator's
+    state: PyTree  # the integrator's own state
     unstable: Bool[Array, " batch"]
     slots: PyTree = None
     stop: Stop | None = None
@@ -40,7 +40,7 @@ class Carry(NamedTuple):
 
 @dataclass(frozen=True)
 class Stepper:
-    """All that stays the same from step to step. Calling it takes one."""
+    """What stays the same from step to step. Calling it takes one step."""
 
     course: Landscape
     plan: Plan
@@ -73,7 +73,7 @@ class Stepper:
         return Sums(sums.x, work, sums.heat, sums.entropy.sum(axis, keepdims=True)), v
 
     def switched(self, carry: Carry, frames: Frames, now: Landscape, steps: Array | int) -> Carry:
-        """After so many steps, on to the next one's frame. A row that meets `until` ends here."""
+        """Switch to the next step's frame, and add the work. A row that meets `until` ends here."""
         work, v = self._switch(carry, now, frames.during(steps))
         stop = carry.stop
         if stop is not None:
@@ -166,7 +166,7 @@ def where_rows(chosen: Bool[Array, " batch"], new: PyTree, old: PyTree, axis: in
 def held_back(
     running: Bool[Array, " batch"], new: PyTree, old: PyTree, x: States, axis: int
 ) -> PyTree:
-    """`where_rows` for an integrator's state. What is not shaped like x belongs to no row."""
+    """`where_rows` for an integrator's state. Leaves not shaped like x always take `new`."""
 
     def choose(new: Array, old: Array) -> Array:
         return where_rows(running, new, old, axis) if jnp.shape(new)[-2:] == x.shape else new

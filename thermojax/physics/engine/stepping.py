@@ -13,7 +13,7 @@ from thermojax.physics.engine.plan import Plan
 from thermojax.plumbing.shapes import Seeds, States
 
 _KEEP = jax.checkpoint_policies.save_only_these_names("neighbours")
-_CHECKPOINT_STEPS = 64  # between the states that a gradient keeps on a long clock
+_CHECKPOINT_STEPS = 64  # steps between the states that a gradient stores, on a long clock
 Step = Callable[[PyTree, Array, States], tuple[PyTree, PyTree]]  # carry, number, noise
 
 
@@ -68,7 +68,7 @@ def all_steps(
 
 
 def _refills_at_once(states: int, plan: Plan) -> int:
-    """As many as fit the cache, and divide the run evenly."""
+    """How many refills of noise to make at once: the most that fit the cache and divide the run."""
     period = plan.noise.period
     most = min(plan.tuning.noise_states // max(states, 1), _CHECKPOINT_STEPS // period)
     needed = max(plan.clock.steps // period, 1)

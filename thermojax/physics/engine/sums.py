@@ -12,7 +12,7 @@ _COMPENSATED_STEPS = 8192  # beyond this many, float32 rounding could swallow a 
 
 
 class Sums(NamedTuple):
-    """For each unit. Those that nobody needs are None.
+    """Each unit's running position, work, heat and entropy. A sum that is not needed is None.
 
     Attributes:
         lost: What rounding has taken from each of the others, on a long clock.

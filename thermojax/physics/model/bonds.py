@@ -46,16 +46,25 @@ class Graph:
 
 @jax.tree_util.register_pytree_node_class
 class Bonds:
-    """Couplings given bond by bond. It stands in `Params` wherever a matrix does.
+    """Sparse couplings, given as a list of edges. It stands in `Params` wherever a matrix does.
 
     Time and memory then grow with the number of bonds. It is a pytree whose one leaf is
     `strengths`, so gradients and optimisers see only those; the pairs are fixed at compile time.
 
     Args:
-        pairs: `(bonds, 2)` integers. As `couplings`, two different units in either order, each
-            bond once. As `input_couplings`, an input and then a unit.
-        strengths: `(bonds,)`.
-        inputs: For input couplings, how many inputs there are, if some have no bond.
+        pairs: `(bonds, 2)` integers. As `couplings`, two different units in either order, each bond
+            once. As `input_couplings`, an input and then a unit.
+        strengths: `(bonds,)`, the coupling of each pair.
+        inputs: For input couplings, how many inputs there are, if some have no bond. By default it
+            is inferred.
+
+    Attributes:
+        strengths: `(bonds,)`, as a JAX array.
+        graph: The pairs and the number of inputs, in the hashable form that `jit` needs.
+
+    Raises:
+        ValueError: If the pairs are not `(bonds, 2)` integers, are negative, repeated or traced, or
+            the strengths are not one for each pair.
 
     >>> Bonds([[0, 1], [2, 1]], [3.0, -1.0]).strengths.tolist()
     [3.0, -1.0]
@@ -75,11 +84,18 @@ class Bonds:
 
     @property
     def pairs(self) -> Int[np.ndarray, "bonds 2"]:
-        """The two ends of each bond."""
+        """The two ends of each bond, as a read-only NumPy array `(bonds, 2)` of integers."""
         return self.graph.pairs
 
     def with_strengths(self, strengths: PyTree) -> "Bonds":
-        """The same pairs with other strengths."""
+        """The same pairs with other strengths.
+
+        Args:
+            strengths: `(bonds,)`, in the order of `pairs`. The shape is not checked.
+
+        Returns:
+            New `Bonds`, which share compiled programs with these.
+        """
         return self.tree_unflatten(self.graph, [strengths])
 
     def __repr__(self) -> str:

@@ -12,15 +12,19 @@ from thermojax.plumbing.shapes import Scalar
 
 _LANCZOS_STEPS = 64
 _FAR = 1e6  # as far out as a custom potential is probed
-_OCTAVES = 14  # over which it must fall, out to there
+_OCTAVES = 14  # doublings of x, ending at `_FAR`, over which an unbounded potential must fall
 _RUNAWAY = 2.2  # each octave's fall over the last one's. It is 2 for a tilt, and 4 for −x²
-_ROUNDING = 1e-5  # of the strain
+_ROUNDING = 1e-5  # the rounding error allowed in `_strain`
 
 
 def ways_to_fall(
     physics: Physics, couplings: Symmetric, units: int, search: bool, escaped: Array | bool
 ) -> dict[str, Array]:
-    """See `Landscape.ways_to_fall`."""
+    """For each way in which the network's V could be unbounded below, whether it is.
+
+    The keys are the reasons, for error messages. The costly tests run only with `search`. With a
+    user's potential, strong couplings count only once some trajectory has `escaped`.
+    """
     ways = {}
     if physics.potential is None:
         linear, j3 = jnp.equal(physics.j4, 0), 0 if physics.j3 is None else physics.j3
@@ -52,7 +56,7 @@ def _runs_away(physics: Physics, units: int, end: float) -> Array:
 
 
 def has_linear_units(physics: Physics) -> bool:
-    """Whether couplings can remove the potential's floor, as they never can a quartic one's."""
+    """Whether any unit is harmonic. Couplings can make V unbounded below only through those."""
     return not functions(physics) and bool(np.any(np.asarray(physics.j4) == 0))
 
 
@@ -92,7 +96,7 @@ def _strain(couplings: Symmetric, physics: Physics, units: int, limit: float) ->
 
 
 def keep_bounded(params: Params, physics: Physics) -> Params:
-    """Shrink the couplings, if need be, so that linear units keep a floor under them."""
+    """Shrink the couplings, if need be, so that V stays bounded below for linear units."""
     units, most = len(params.biases), 0.99
     strain = _strain(symmetric(params.couplings, units), physics, units, most)
     shrunk = jax.tree.map(lambda j: j / jnp.maximum(strain / most, 1), params.couplings)

@@ -43,7 +43,7 @@ def check_parts(params: PyTree, physics: Physics, inputs: PyTree = None) -> None
 
 
 def _checked_functions(params: PyTree, width: int, physics: Physics, dtype: DTypeLike) -> str:
-    """Their fingerprints, joined."""
+    """Check what each of the user's functions returns, and join their `fingerprint`s."""
     units = potential.unit_count(params, physics)
     x, row = (jax.ShapeDtypeStruct((size,), dtype) for size in (units, width))
     digests = []

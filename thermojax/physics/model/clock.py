@@ -10,7 +10,17 @@ import numpy as np
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Clock:
-    """The observation time `duration` and the step `dt`. Static under `jit`.
+    """How long a run lasts, and its time step. Static under `jit`.
+
+    Time is in the unit that the mobility sets. A run takes K = duration / dt steps.
+
+    Attributes:
+        duration: The observation time, at which the computer is read. By default 0.2.
+        dt: The step Δt. By default 0.001.
+
+    Raises:
+        ValueError: If either is not positive and finite, or the duration is not a whole number of
+            steps. `Clock.about` finds a step that fits.
 
     >>> Clock(duration=0.3, dt=0.1).steps
     3
@@ -29,7 +39,18 @@ class Clock:
 
     @classmethod
     def about(cls, duration: float, dt: float) -> "Clock":
-        """A clock of this duration, whose step is `dt` or else the next shorter one that fits."""
+        """A clock of this duration, whose step is `dt` or else the next shorter one that fits.
+
+        Args:
+            duration: The observation time, which is kept exactly.
+            dt: The longest step to allow.
+
+        Returns:
+            A `Clock` with a whole number of steps.
+
+        Raises:
+            ValueError: If either is not positive and finite.
+        """
         whole, step = cls(duration, duration), cls(dt, dt).dt
         steps = math.ceil(whole.duration / step * (1 - _TOLERANCE))
         fits = math.isclose(steps * step, whole.duration, rel_tol=_TOLERANCE)
@@ -41,17 +62,41 @@ class Clock:
         return round(self.duration / self.dt)
 
     def step_at(self, time: float) -> int:
-        """The index k with k·dt = `time`."""
+        """The index k with k·dt = `time`, which is that time's place in a full path.
+
+        Args:
+            time: A multiple of `dt`, from 0 to `duration`.
+
+        Returns:
+            An integer from 0 to K.
+
+        Raises:
+            ValueError: If the time is outside the run, or is not a multiple of `dt`.
+        """
         return int(self.steps_at(np.array([time], float))[0])
 
     def steps_at(self, times: np.ndarray) -> np.ndarray:
-        """`step_at` for many times."""
+        """The index k with k·dt = t, for each of many times t.
+
+        Args:
+            times: A NumPy array `(T,)` of multiples of `dt`, from 0 to `duration`.
+
+        Returns:
+            Integers `(T,)` from 0 to K.
+
+        Raises:
+            ValueError: If a time is outside the run, or is not a multiple of `dt`.
+        """
         if len(bad := times[~((times >= 0) & (times <= self.duration * (1 + _TOLERANCE)))]):
             raise ValueError(f"time {bad[0]:g} is outside the run, which lasts {self.duration:g}")
         return self._count(times, "time").clip(max=self.steps)
 
     def half_steps(self) -> np.ndarray:
-        """The 2K + 1 times at which a step starts, is half done, or ends."""
+        """The times at which a step starts, is half done, or ends.
+
+        Returns:
+            A NumPy array `(2K + 1,)` of 0, dt/2, dt and so on, up to `duration`.
+        """
         return np.append(np.arange(2 * self.steps) * (self.dt / 2), self.duration)
 
     def _count(self, times: np.ndarray, name: str) -> np.ndarray:

@@ -64,7 +64,7 @@ def check(w: PyTree, j: PyTree, b: PyTree, width: int | None) -> int:
 
 
 def each_bond_once(couplings: Couplings) -> Couplings:
-    """Couplings between units without the entries that mean nothing: a matrix's upper triangle."""
+    """Couplings between units, with the ignored entries zeroed: a matrix's upper triangle."""
     if isinstance(couplings, Bonds):
         return couplings
     return np.triu(couplings, 1) if isinstance(couplings, np.ndarray) else jnp.triu(couplings, 1)
@@ -167,7 +167,10 @@ def symmetric(couplings: Couplings, units: int) -> Symmetric:
 
 
 def neighbour_field(x: Float[Array, "..."], couplings: Symmetric, axis: int = -1) -> Array:
-    """x·J: what each unit feels of the others. Of a step, a gradient keeps only this and x."""
+    """x·J, the couplings' part of ∂V/∂x.
+
+    The result is named for `jax.checkpoint`, so that a step's gradient stores only it and x.
+    """
     if isinstance(couplings, Sparse):
         return checkpoint_name(couplings.times(x, axis), "neighbours")
     return checkpoint_name(matmul(x, couplings) if axis else matmul(couplings, x), "neighbours")
@@ -188,7 +191,7 @@ def stiffness_matrix(couplings: Symmetric, springs: Array, units: int) -> Float[
 
 
 def project(inputs: Float[Array, "... inputs"], couplings: Couplings, units: int) -> States:
-    """u·W."""
+    """u·W: the field that the inputs put on each unit."""
     if not isinstance(couplings, Bonds):
         return matmul(inputs, couplings)
     return Sparse.of(couplings, units, False).times(inputs, -1)

@@ -60,7 +60,7 @@ def holds(kind: type[Curve], tree: PyTree) -> list[PyTree]:
 
 
 def mapped(linear: Linear, tree: PyTree) -> PyTree:
-    """A function that is linear in each array of `tree`, as a constant or as one curve."""
+    """Apply `linear`, which is linear in each array of `tree`. Any curve in it gives a curve."""
     if len(moving := curves_in(tree)) != 1:
         return Tree(tree).map(linear) if moving else linear(tree)
     leaves, structure = jax.tree.flatten(tree, is_curve)
@@ -70,7 +70,7 @@ def mapped(linear: Linear, tree: PyTree) -> PyTree:
 
 
 class Function(Curve):
-    """Any code at all. Nothing is known of it."""
+    """An arbitrary function of time, of which no part is known to be constant."""
 
     function: Partial
 
@@ -133,7 +133,10 @@ class Lines(Curve):
         return jax.tree.map(blend, self.values)
 
     def map(self, linear: Linear) -> Curve:
-        """A long signal that `linear` would widen is mapped at each step, to save memory."""
+        """The curve of `linear(value)`.
+
+        If `linear` would widen a long signal, it is applied at each step instead, to save memory.
+        """
         rows, wider = jax.tree.leaves(self.values), jax.eval_shape(jax.vmap(linear), self.values)
         sizes = [sum(math.prod(a.shape) for a in jax.tree.leaves(each)) for each in (rows, wider)]
         if len(rows[0]) > _FEW and sizes[1] > 2 * sizes[0]:

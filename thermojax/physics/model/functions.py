@@ -17,7 +17,7 @@ from thermojax.plumbing.trees import is_concrete
 
 _PROBED_LENGTHS = 1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0  # no unit of length is assumed
 _PROBES_EACH = 16  # so that any two units are told apart in some probe
-_STAND_IN = 0.7  # for a number that cannot be seen: any that switches no term off
+_STAND_IN = 0.7  # replaces a traced number in a probe. Any value that zeroes no term would do
 _NOT_ELEMENTWISE = (
     "a potential must be elementwise, each unit's own, but this one {}. For a many-body "
     "potential, use Physics(energy=..., units=N)"

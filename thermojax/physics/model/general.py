@@ -87,7 +87,7 @@ class General(Landscape):
         return self._each(self._force, x)
 
     def curvature(self, x: States) -> States:
-        """This costs N forces."""
+        """The Hessian's diagonal, which costs as much as N forces."""
 
         def diagonal(x: State, row: Row) -> State:
             along = jax.linearize(lambda y: self._slope(y, row), x)[1]
@@ -102,7 +102,7 @@ class General(Landscape):
         return jnp.zeros_like(x), lambda direction: along(vary_like(direction, x))
 
     def energies(self, x: States) -> States:
-        """The shares are equal."""
+        """V divided equally among the units, since a general energy has no natural shares."""
         return jnp.broadcast_to(self._total(x) / self.size, x.shape)
 
     def switching_work(self, after: "General", x: States) -> States:
@@ -111,7 +111,7 @@ class General(Landscape):
         return jnp.broadcast_to((after._total(x) - self._total(x)) / self.size, x.shape)
 
     def released(self, x: States, move: States) -> States:
-        """By Gauss's two-point rule along the move, which is exact for a quartic V.
+        """Each unit's force ∘ move, by two-point Gauss quadrature, which is exact for a quartic V.
 
         What error there is in the sum is shared out among the units, as in any discrete gradient
         (Gonzalez, J. Nonlinear Sci. 6, 449, 1996).
@@ -138,9 +138,10 @@ class General(Landscape):
     def is_unstable(
         self, x: Batch, compliance: Array, implicit: bool, order: int
     ) -> Bool[Array, " _"]:
-        """It looks half a step ahead, since a unit that jumps across a narrow well is never in it.
+        """For each row, whether the step amplifies errors, judged half a step ahead of x.
 
-        The search begins along the force, which is where a growing mode ends up.
+        It looks ahead because a unit that jumps across a narrow well is never in it. The search for
+        a growing mode begins along the force, which is where such a mode ends up.
         """
         x, root = vary_like(x, self), jnp.sqrt(compliance)
         force = self.force(x)
@@ -154,7 +155,7 @@ class General(Landscape):
 
         return spectrum.amplifies(stiffness, root * force, self.axis, order)
 
-    # The user's functions take one state.
+    # The user's functions take one state at a time. `_each` maps them over a batch.
 
     @property
     def _parts(self) -> tuple[PyTree, PyTree, PyTree]:

@@ -1,4 +1,7 @@
-"""What the engine knows of a model. `network.py` and `general.py` are the two that there are."""
+"""The interface through which the engine sees a model, and the public `energy`.
+
+It has two implementations: `network.Network` and `general.General`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -27,8 +30,10 @@ class Landscape(ABC):
     has `neighbours(x)`, its symmetric `couplings` J, and its `field` u·W + b.
 
     Attributes:
-        physics: In a run, its constants broadcast against x.
-        axis: The one of x's axes that runs over the units.
+        physics: The `Physics` at this moment. In a run, its constants broadcast against x.
+        axis: The one of x's axes that runs over the units: −1 for `(B, N)`, 0 for `(N, B)`.
+        couplings: In the network, J: a symmetric `(N, N)`, or a sparse form of it for `Bonds`.
+        field: In the network, u·W + b, which broadcasts against x.
     """
 
     physics: PyTree
@@ -37,7 +42,7 @@ class Landscape(ABC):
     field: PyTree
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        """`Landscape(physics, couplings, field)` is the network, in programs and in pickles."""
+        """Calling `Landscape(physics, couplings, field)` builds a `Network`, as does unpickling."""
         from thermojax.physics.model.network import Network
 
         chosen: Any = Network if cls is Landscape else cls
@@ -65,24 +70,24 @@ class Landscape(ABC):
     @property
     @abstractmethod
     def units(self) -> int:
-        """N."""
+        """The number of units, N."""
 
     @property
     @abstractmethod
     def rows(self) -> PyTree:
-        """All that differs between trajectories, which is linear in their inputs."""
+        """The part that differs between trajectories: the network's field, or else the inputs."""
 
     @abstractmethod
     def with_rows(self, rows: PyTree) -> Self:
-        """The same model for other trajectories."""
+        """The same model with other `rows`, and so for other trajectories."""
 
     @abstractmethod
     def arranged(self, wide: bool) -> Self:
-        """Ready for the stepping loop. A `wide` batch is faster with its units first."""
+        """The model laid out for the stepping loop. A `wide` batch is faster as `(N, B)`."""
 
     @abstractmethod
     def at(self, t: Number) -> Self:
-        """At one moment. A part that is constant stays the same object."""
+        """The model at time t. A part that is constant stays the same object."""
 
     @property
     @abstractmethod
@@ -93,15 +98,41 @@ class Landscape(ABC):
 
     @abstractmethod
     def force(self, x: States) -> States:
-        """−∂V/∂x, and any non-conservative force."""
+        """The force on each unit: −∂V/∂x, plus any non-conservative force.
+
+        Args:
+            x: Positions, with the units along `axis`.
+
+        Returns:
+            The forces, in the shape of x.
+        """
 
     @abstractmethod
     def curvature(self, x: States) -> States:
-        """∂²V/∂x_i², for each unit."""
+        """∂²V/∂x_i² for each unit, which is the diagonal of the Hessian.
+
+        With a `physics.energy` or a `physics.force` this costs as much as N forces.
+
+        Args:
+            x: Positions, with the units along `axis`.
+
+        Returns:
+            The curvatures, in the shape of x.
+        """
 
     @abstractmethod
     def neighbours(self, x: States) -> States:
-        """x·J, in the paper's network."""
+        """Σ_j J_ij x_j for each unit: the couplings' part of ∂V/∂x_i, in the paper's network.
+
+        Args:
+            x: Positions, with the units along `axis`.
+
+        Returns:
+            The sums, in the shape of x.
+
+        Raises:
+            ValueError: If the physics has an `energy` or a `force`.
+        """
 
     @abstractmethod
     def hessian(self, x: States) -> tuple[States, Callable[[States], States]]:
@@ -117,8 +148,10 @@ class Landscape(ABC):
 
     @abstractmethod
     def released(self, x: States, move: States) -> States:
-        """Each unit's force ∘ move, in Stratonovich's sense. The sum is exactly the fall in V,
-        plus the `driving_work`."""
+        """Each unit's force ∘ move, in Stratonovich's sense.
+
+        Their sum is exactly the fall in V, plus the `driving_work`.
+        """
 
     def driving_work(self, x: States, move: States) -> States | None:
         """What a non-conservative force does on each unit during a move, if there is one."""
@@ -145,9 +178,10 @@ class Landscape(ABC):
         return move
 
     def ways_to_fall(self, search: bool, escaped: Array | bool) -> dict[str, Array]:
-        """Whether V is unbounded from below, by the reason. Only a `search` takes any time.
+        """For each way in which V could be unbounded below, a message and whether it applies.
 
-        What is merely suspicious counts only once some trajectory has `escaped`.
+        The costly tests run only with `search`. A test that is not conclusive counts only once some
+        trajectory has `escaped`, that is, diverged.
         """
         return {}
 
@@ -164,7 +198,20 @@ def energy(
 
         V = Σ_i U(x_i) + Σ_i (b_i + Σ_a u_a W_ai) x_i + Σ_{i<j} J_ij x_i x_j
 
-    Leading axes of `x` `(..., N)` and `inputs` `(..., inputs)` broadcast.
+    Here U is the on-site potential, u the inputs, and W, J and b the three fields of `Params`.
+
+    Args:
+        params: The network's `Params`, or any pytree for `physics.energy`.
+        x: The positions, `(..., N)`.
+        inputs: `(..., inputs)`. Its leading axes broadcast with those of x.
+        physics: The model. By default the paper's quartic units, U(x) = x² + x⁴.
+
+    Returns:
+        V in the unit of kT's value, with the broadcast leading axes `(...)`.
+
+    Raises:
+        ValueError: If the shapes of the parameters, positions, inputs and constants do not fit.
+        TypeError: If the network's `params` are not `Params`, or change with time.
 
     >>> from thermojax import Params
     >>> params = Params.zeros(inputs=1, units=2)._replace(couplings=jnp.array([[0, 3.], [0, 0]]))

@@ -22,7 +22,9 @@ from thermojax.plumbing.trees import STATIC, cast, working_dtype
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Network(Landscape):
-    """Its force (Eq. 10), curvature and work are in closed form, and its inputs are used once.
+    """The network's landscape, with its force (Eq. 10), curvature and work in closed form.
+
+    The inputs are multiplied into `field` once, and not at every step.
 
     Attributes:
         couplings: The symmetric J.
@@ -38,7 +40,7 @@ class Network(Landscape):
     def build(
         cls, params: Params, inputs: PyTree, physics: PyTree, units: int, dtype: DTypeLike
     ) -> "Network":
-        """Where an array is a curve, so is the part that it affects."""
+        """Form J and the field u·W + b. Each is a curve if an array that it comes from is one."""
 
         def convert(array: PyTree) -> PyTree:
             return cast(array, dtype) if is_sparse(array) else jnp.asarray(array, dtype)
@@ -100,7 +102,7 @@ class Network(Landscape):
         return self.curvature(x), self.neighbours
 
     def energies(self, x: States) -> States:
-        """Each unit has half of each of its bonds."""
+        """Each unit's share of V: its on-site and field terms, and half of each of its bonds."""
         linear = jnp.broadcast_to(self.field, x.shape) + self.neighbours(x) / 2
         return potential.onsite_energy(self.physics, x) + x * linear
 
@@ -122,14 +124,21 @@ class Network(Landscape):
 
     @property
     def steps_between_checks(self) -> int | None:
-        """Each unit's own well is `guarded`, and an unstable mode of fixed couplings stays so."""
+        """Every step if a protocol changes the physics or couplings, and otherwise only the ends.
+
+        `guarded` tests each unit's own well, and an unstable mode of fixed couplings stays
+        unstable.
+        """
         return 1 if self.reshaped else None
 
     def is_unstable(
         self, x: Batch, compliance: Array, implicit: bool, order: int
     ) -> Bool[Array, " _"]:
-        """It tries each unit's own direction, here and a step ahead, and the force's, which is
-        where a growing mode ends up."""
+        """For each row, whether the step amplifies errors along one of a few directions.
+
+        Those are each unit's own axis, here and a step ahead, and the direction of the force, which
+        is where a growing mode ends up.
+        """
         force = self.force(x)
         longest = jnp.max(jnp.abs(force * compliance), self.axis, keepdims=True)
         push = force / jnp.where(longest > 0, longest, 1)
@@ -143,7 +152,7 @@ class Network(Landscape):
         return (jnp.sum(excess, self.axis) > 0) | jnp.any(own > STABILITY_LIMIT, self.axis)
 
     def guarded(self, x: States, compliance: Array, move: States) -> States:
-        """The test of each unit's own well fuses with the step."""
+        """`move`, but infinite where a unit's own well is too stiff. This fuses with the step."""
         return jnp.where(self.curvature(x) > STABILITY_LIMIT / compliance, jnp.inf, move)
 
     def ways_to_fall(self, search: bool, escaped: Array | bool) -> dict[str, Array]:

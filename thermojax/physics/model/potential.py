@@ -28,11 +28,15 @@ NEEDS_DRIVE = "what changes with time is a protocol: run it with thermojax.drive
 class Params(NamedTuple):
     """The adjustable parameters of N moving units: the hidden ones, then the outputs.
 
+    With the inputs u and the on-site potential U, they give the energy (Eq. 2)
+
+        V = Σ_i U(x_i) + Σ_i (b_i + Σ_a u_a W_ai) x_i + Σ_{i<j} J_ij x_i x_j
+
     Attributes:
-        input_couplings: `(inputs, N)` or `Bonds`, between the frozen inputs and the units.
-        couplings: `(N, N)` or `Bonds`. In a matrix, pair i < j has its one coupling at `[i, j]`
-            and the rest is ignored.
-        biases: `(N,)`. A positive bias pushes its unit towards negative x.
+        input_couplings: W, `(inputs, N)` or `Bonds`, between the clamped inputs and the units.
+        couplings: J, `(N, N)` or `Bonds`. In a matrix, pair i < j has its one coupling at `[i, j]`
+            and the rest is ignored. A positive coupling favours opposite signs.
+        biases: b, `(N,)`. A positive bias pushes its unit towards negative x.
     """
 
     input_couplings: Couplings
@@ -41,7 +45,15 @@ class Params(NamedTuple):
 
     @classmethod
     def zeros(cls, inputs: int, units: int) -> "Params":
-        """The uncoupled, unbiased computer that the paper's training starts from."""
+        """The uncoupled, unbiased computer that the paper's training starts from.
+
+        Args:
+            inputs: The number of inputs, which may be 0.
+            units: The number of moving units, N.
+
+        Returns:
+            `Params` of zeros, with the shapes `(inputs, N)`, `(N, N)` and `(N,)`.
+        """
         return cls(jnp.zeros((inputs, units)), jnp.zeros((units, units)), jnp.zeros(units))
 
 
@@ -50,26 +62,39 @@ class Params(NamedTuple):
 class Physics:
     """What the units are made of, and the baths they sit in. A differentiable pytree.
 
+    Each unit obeys a Langevin equation, overdamped or with a mass m, in which F is −∂V/∂x plus any
+    non-conservative force, and ξ is white noise of unit strength:
+
+        ẋ = μ F + √(2 μ kT) ξ,    or    m ẍ = F − ẋ/μ + √(2 kT/μ) ξ
+
     By default the model is the paper's network, whose `Params` couple units that each have the
     on-site potential U(x) = J2·x² + J3·x³ + J4·x⁴. Give an `energy` for any other model. Every
-    constant may be a number or one per unit.
+    constant may be a number or one per unit, `(N,)`, in any consistent system of units.
 
     Attributes:
-        j2: The quadratic coefficient. Negative values make bistable units.
-        j4: The quartic coefficient. Zero makes linear units.
-        kT: Thermal energy of the bath. Zero gives deterministic dynamics. With a bath for each
-            unit, energies that are given in kT are in the mean of them.
-        mobility: μ, the speed that a unit of force sustains. The friction is 1/μ.
+        j2: The quadratic coefficient, by default 1. Negative values make bistable units.
+        j4: The quartic coefficient, by default 1. Zero makes linear (harmonic) units.
+        kT: Thermal energy of the bath, by default 1. Zero gives deterministic dynamics. With a bath
+            for each unit, energies that are given in kT are in the mean of them.
+        mobility: μ, the speed that a unit of force sustains, by default 1. The friction is 1/μ.
         potential: An elementwise function U(x) that replaces the polynomial. Wrap it in
             `jax.tree_util.Partial` to differentiate with respect to its own parameters.
-        j3: The cubic coefficient, if there is one.
-        mass: Gives the units inertia. Those with none, or a mass of 0, are overdamped.
-        injected_kT: Noise added on purpose, as `Computer.sped_up` does. The units then move
-            as if at kT + injected_kT, while energies are still in the bath's kT.
-        energy: `energy(params, x, inputs)`, the whole potential energy of one state `(N,)` with
-            one row of inputs. It replaces the network, and `params` may then be any pytree.
-        units: N, the number of coordinates of an `energy`.
+        j3: The cubic coefficient. By default there is none.
+        mass: m, which gives the units inertia. Those with none (the default), or a mass of 0, are
+            overdamped.
+        injected_kT: Noise added on purpose, as `Computer.sped_up` does; by default none. The units
+            then move as if at kT + injected_kT, while energies are still in the bath's kT.
+        energy: `energy(params, x, inputs)`, the whole potential energy of one state `(N,)` with one
+            row of inputs. It replaces the network, and `params` may then be any pytree. `j2`, `j3`,
+            `j4` and `potential` cannot be given with it, and read as None.
+        units: N, the number of coordinates of an `energy`. It is given only with one.
         force: `force(params, x, inputs)`, a non-conservative force `(N,)` that is added to −∇V.
+
+    Raises:
+        ValueError: If a constant is not finite; a kT or a mass is negative; the mobility is not
+            positive; the polynomial is not bounded below; only one of `energy` and `units` is
+            given; or an `energy` comes with an on-site potential.
+        TypeError: If `potential`, `energy` or `force` is not a function.
 
     >>> def rotors(params, x, inputs):
     ...     return -params["pull"] * jnp.cos(x[0] - x[1])
@@ -117,7 +142,7 @@ class Physics:
 
     @property
     def noise_kT(self) -> ArrayLike:
-        """The temperature that the units move at: the bath's, and any injected noise."""
+        """The temperature that the units move at, kT + injected_kT: a number, or `(N,)`."""
         return self.kT if self.injected_kT is None else self.kT + self.injected_kT
 
 
@@ -224,7 +249,7 @@ def check_range(physics: Physics, dtype: DTypeLike) -> None:
 
 
 def is_linear(physics: Physics) -> bool:
-    """Whether every unit can be seen to be a plain spring."""
+    """Whether every unit is known to be harmonic. A traced j4 is not known, so gives False."""
     return not functions(physics) and is_concrete(physics.j4) and not np.any(physics.j4)
 
 

@@ -1,4 +1,4 @@
-"""Knowing a user's potential, energy and force again, by their values at a few states.
+"""Recognising a user's potential, energy and force by their values at a few states.
 
 Unlike a digest of their code, these stay the same under another version of JAX.
 """
@@ -12,7 +12,7 @@ from thermojax.physics.model import potential
 from thermojax.physics.model.potential import Physics
 from thermojax.plumbing.trees import is_float, working_dtype
 
-_STATES = 8  # so that some lie on either side of a wall or a barrier
+_STATES = 8  # enough probe states that some lie on either side of a wall or a barrier
 _SHIFT = 0.3  # of each array's size. Parameters that start at zero would hide the terms they scale
 
 

@@ -125,7 +125,10 @@ def _width(physics: Physics, units: int, energy: float) -> float:
 def speed_up(
     params: Params, physics: Physics, clock: Clock, factor: float
 ) -> tuple[Params, Physics, Clock]:
-    """See `thermojax.Computer.sped_up`."""
+    """The same dynamics, `factor` times as fast, for `Computer.sped_up`.
+
+    V is multiplied by the factor, and noise is injected to raise the units' temperature as much.
+    """
     require_network(physics, "sped_up")
     if not 1 <= factor < math.inf:
         raise ValueError(f"the factor must be 1 or more, as noise can only be added, not {factor}")

@@ -81,7 +81,10 @@ _product = jax.custom_jvp(_gathered)
 
 @_product.defjvp
 def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """Written backwards and then transposed, so that a gradient gathers where it would scatter."""
+    """The product's derivative, defined as the transpose of its backward pass.
+
+    A gradient then gathers where it would otherwise scatter.
+    """
     (matrix, x), (i, j) = primals, primals[0].graph.pairs.T
 
     def backwards(y: Array) -> tuple[Array, Array]:

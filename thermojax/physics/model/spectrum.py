@@ -11,10 +11,11 @@ from jaxtyping import Bool
 from thermojax.physics.model.landscape import STABILITY_LIMIT
 from thermojax.plumbing.shapes import Batch
 
-_NUDGE = 0.01  # of a fixed random direction in the first one, which may be zero
+_NUDGE = 0.01  # the weight of a fixed random vector added to `first`, which may be zero
 _BREAKDOWN = 1e-3  # a smaller remainder is rounding: the first direction was a mode
-# Of a rotating mode's square in one step. Less is let pass, since a nonlinear flow has places
-# where its damping is nearly zero, and with a short step it leaves them again in time.
+# The factor by which a rotating mode's squared amplitude may grow in one step. A little growth is
+# allowed, since a nonlinear flow has places where its damping is nearly zero, and with a short
+# step it leaves them again in time.
 _SPURIOUS_GROWTH = 1.001
 
 
@@ -24,7 +25,7 @@ def amplifies(
     """For each row, whether a step of this `order` in A makes a mode grow that should not.
 
     `stiffness` multiplies by A. Two steps of Arnoldi's iteration from the `first` direction give
-    two Ritz values. If A is symmetric they lie within its spectrum, so no stable step is accused.
+    two Ritz values. If A is symmetric they lie within its spectrum, so no stable step is flagged.
     A non-conservative force can make them a complex pair, which is a rotation.
     """
 

@@ -24,7 +24,20 @@ Pairs = Int[np.ndarray, "_ 2"]
 
 
 def from_masks(input_couplings: ArrayLike, couplings: ArrayLike) -> Params:
-    """Your own graph, from masks `(inputs, N)` and `(N, N)`. Either triangle makes a bond."""
+    """Your own graph, from boolean adjacency matrices.
+
+    Args:
+        input_couplings: `(inputs, N)`, true where an input is coupled to a unit.
+        couplings: `(N, N)`, true where two units are coupled. An entry in either triangle makes a
+            bond, and the diagonal is ignored.
+
+    Returns:
+        A topology: `Params` of booleans `(inputs, N)`, `(N, N)` and `(N,)`. The bonds are above the
+            diagonal, and every unit has a bias.
+
+    Raises:
+        ValueError: If the masks are not `(inputs, N)` and `(N, N)`.
+    """
     feeds, bonds = np.asarray(input_couplings, bool), np.asarray(couplings, bool)
     if feeds.ndim != 2 or bonds.shape != (feeds.shape[1],) * 2:
         raise ValueError(f"masks must be (inputs, N) and (N, N), not {feeds.shape}, {bonds.shape}")
@@ -34,9 +47,22 @@ def from_masks(input_couplings: ArrayLike, couplings: ArrayLike) -> Params:
 def from_edges(
     inputs: int, units: int, pairs: ArrayLike, input_pairs: ArrayLike | None = None
 ) -> Params:
-    """Your own sparse graph, from `pairs` of units and `input_pairs` of an input and a unit.
+    """Your own sparse graph, from lists of edges.
 
-    Without `input_pairs`, every unit feels every input.
+    Args:
+        inputs: The number of inputs.
+        units: The number of moving units, N.
+        pairs: `(bonds, 2)` integers: two different units in either order, each bond once.
+        input_pairs: `(bonds, 2)` integers: an input and then a unit. By default every unit is
+            coupled to every input.
+
+    Returns:
+        A topology: `Params` whose couplings are `Bonds` of booleans, and in which every unit has a
+            bias. Without `input_pairs`, its input couplings are a matrix `(inputs, N)`.
+
+    Raises:
+        ValueError: If a list is not `(bonds, 2)` integers, or a pair is out of range, is repeated,
+            or joins a unit to itself.
 
     >>> from_edges(1, 3, [[0, 1], [1, 2]]).couplings.pairs.tolist()
     [[0, 1], [1, 2]]
@@ -52,12 +78,28 @@ def from_edges(
 
 
 def zeros(topology: Params) -> Params:
-    """Parameters that are all zero, stored as the topology is."""
+    """Parameters that are all zero, stored as the topology is.
+
+    Args:
+        topology: `Params` of booleans, from any function of this module.
+
+    Returns:
+        `Params` of floats, with matrices where the topology has matrices, and `Bonds` of the same
+            pairs where it has `Bonds`.
+    """
     return jax.tree.map(lambda mask: jnp.zeros(mask.shape), topology)
 
 
 def dense(inputs: int, units: int) -> Params:
     """The paper's graph: every unit is coupled to every input and every other unit.
+
+    Args:
+        inputs: The number of inputs.
+        units: The number of moving units, N, hidden and output together.
+
+    Returns:
+        A topology: `Params` of booleans `(inputs, N)`, `(N, N)` and `(N,)`, with the bonds between
+            units above the diagonal.
 
     >>> sum(int(mask.sum()) for mask in dense(784, 74))
     60791
@@ -66,7 +108,22 @@ def dense(inputs: int, units: int) -> Params:
 
 
 def layered(inputs: int, layers: Sequence[int], *, sparse: bool = False) -> Params:
-    """Inputs couple to the first layer, and each layer to the next. The last is the outputs."""
+    """Inputs couple to all of the first layer, and each layer to all of the next.
+
+    There are no couplings within a layer. Units are numbered layer by layer.
+
+    Args:
+        inputs: The number of inputs.
+        layers: The number of units in each layer, N in all. The last layer is the outputs.
+        sparse: Whether to store both kinds of coupling as `Bonds`. By default they are matrices.
+
+    Returns:
+        A topology: `Params` of booleans `(inputs, N)`, `(N, N)` and `(N,)`, or with `Bonds` in
+            place of the matrices.
+
+    Raises:
+        ValueError: If there is no layer, or one is empty.
+    """
     members = _members(layers)
     pairs = [_all_pairs(*neighbours) for neighbours in itertools.pairwise(members)]
     feeds = _all_pairs(np.arange(inputs), members[0])
@@ -82,10 +139,22 @@ def lattice(
     reach: float = 1.0,
     sparse: bool = False,
 ) -> Params:
-    """A grid of any dimension, in row-major order. All its units feel the inputs.
+    """A grid of any dimension, in row-major order. Every unit is coupled to every input.
 
-    Units are coupled if they are at most `reach` apart: 1 for nearest neighbours, 1.5 to add the
-    diagonals, 2 for the next along each axis, and so on.
+    Args:
+        inputs: The number of inputs.
+        shape: The number of units along each axis. Their product is N.
+        periodic: Whether the boundaries are periodic. By default they are open.
+        reach: Units are coupled if they are at most this far apart: 1 (the default) for nearest
+            neighbours, 1.5 to add the diagonals, 2 for the next along each axis, and so on.
+        sparse: Whether to store the couplings between units as `Bonds`. By default they are a
+            matrix. The input couplings are a matrix either way.
+
+    Returns:
+        A topology: `Params` of booleans `(inputs, N)`, `(N, N)` or `Bonds`, and `(N,)`.
+
+    Raises:
+        ValueError: If the shape is empty or has a side below 1, or `reach` is below 1 or infinite.
 
     >>> len(lattice(1, (256, 256), reach=1.5, sparse=True).couplings.pairs)
     260610
@@ -113,13 +182,21 @@ def funnel(
 
     Each output takes all its bonds from the layer before. That layer's units spend what they have
     left on the one before it, and so on. Each unit of the first layer takes a cluster of nearby
-    inputs, of which none is used more than `bonds` times either.
+    pixels, or random inputs if they are no picture. No input is used more than `bonds` times
+    either.
 
     Args:
         input_shape: Height and width of a picture, or `(inputs,)`.
-        layers: Their sizes. The last is the outputs.
-        bonds: The most that any unit or input has.
-        seed: Of the random wiring.
+        layers: The number of units in each layer, N in all. The last layer is the outputs.
+        bonds: The most bonds that any unit or input has (its degree). By default 16.
+        seed: The seed of the random wiring. By default 0.
+
+    Returns:
+        A topology: `Params` whose two kinds of coupling are `Bonds` of booleans, and in which every
+            unit has a bias.
+
+    Raises:
+        ValueError: If there is no layer, or one is empty.
     """
     members, rng = _members(layers), np.random.default_rng(seed)
     free, pairs = np.full(sum(layers), bonds), []

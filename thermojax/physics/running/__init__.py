@@ -1,1 +1,1 @@
-"""The ways to run a computer: held still, driven by a protocol, or on a stream of inputs."""
+"""The ways to run a computer: with constant inputs, under a protocol, or on a stream of inputs."""

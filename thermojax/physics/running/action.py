@@ -31,13 +31,30 @@ def action(
     clock: Clock = Clock(),
     stopped_at: ArrayLike | None = None,
 ) -> Float[Array, "..."]:
-    """−ln of the probability that Euler dynamics takes `path`, up to a constant (Eq. 5).
+    """The Onsager-Machlup action: −ln of a path's probability, up to a constant (Eq. 5).
 
         S = Σ_k Σ_i (Δx_i − μ F_i(x_k) Δt)² / (4 μ kT Δt),    F = −∇V + any other force
 
-    `path` is `(K + 1, N)`. A batch `(B, K + 1, N)` with inputs `(B, inputs)` gives B actions.
-    The constant left out, ½ Σ ln(4π μ kT Δt), matters if you fit μ or kT.
-    For paths from a run with `until`, give its `stopped_at` `(B,)`: later steps are then left out.
+    The probability is that of Euler-Maruyama dynamics, given the path's start. The constant left
+    out, ½ Σ ln(4π μ kT Δt), matters if you fit μ or kT. The kT includes any `injected_kT`.
+
+    Args:
+        params: The network's `Params`, or any pytree for `physics.energy`.
+        path: `(K + 1, N)`, the start and the state after each step, or a batch `(B, K + 1, N)`.
+        inputs: `(inputs,)`, or `(B, inputs)` for a batch of paths.
+        physics: The model and the bath. By default the paper's quartic units at kT = 1.
+        clock: The one that the path was recorded on, with K steps of Δt. By default 200 steps of
+            0.001.
+        stopped_at: For paths from a run with `until`, its `stopped_at`: one time, or `(B,)`. Later
+            steps are then left out. By default all steps count.
+
+    Returns:
+        The dimensionless action, a scalar or `(B,)`.
+
+    Raises:
+        ValueError: If shapes do not fit each other or the clock, the units have a mass, or kT is
+            not positive.
+        TypeError: If the network's `params` are not `Params`, or change with time.
 
     >>> still = jnp.zeros((201, 2))  # resting at the bottom of the well takes no noise
     >>> float(action(Params.zeros(inputs=1, units=2), still, jnp.ones(1)))
@@ -59,11 +76,29 @@ def action_grad(
     physics: Physics = Physics(),
     clock: Clock = Clock(),
 ) -> Params:
-    """The gradient of `action` in closed form (Eqs. 8-10); for a batch, of the actions' sum.
+    """The gradient of the Onsager-Machlup `action` by the parameters, in closed form (Eqs. 8-10).
 
-    ∂S/∂b_i = Σ_k r_i,    ∂S/∂J_ij = Σ_k (r_i x_j + r_j x_i),    r = (Δx + μ ∂V Δt) / (2 kT)
+        ∂S/∂b_i = Σ_k r_i,    ∂S/∂W_ai = u_a Σ_k r_i,    ∂S/∂J_ij = Σ_k (r_i x_j + r_j x_i)
 
-    It is for the paper's network. For any other energy or force, use `jax.grad(action)`.
+    Here r = (Δx + μ ∂V Δt) / (2 kT) is the residual of step k, and u the inputs. It is for the
+    paper's network. For any other energy or force, use `jax.grad(action)`.
+
+    Args:
+        params: The network's couplings and biases.
+        path: `(K + 1, N)`, the start and the state after each step, or a batch `(B, K + 1, N)`.
+        inputs: `(inputs,)`, or `(B, inputs)` for a batch of paths.
+        physics: The units and the bath. By default the paper's quartic units at kT = 1.
+        clock: The one that the path was recorded on, with K steps of Δt. By default 200 steps of
+            0.001.
+
+    Returns:
+        The gradient, as `Params` shaped like `params`. For a batch it is that of the actions' sum.
+            A matrix of couplings between units has its gradient above the diagonal.
+
+    Raises:
+        ValueError: If shapes do not fit each other or the clock, kT is not positive, or the physics
+            has a `mass`, an `energy` or a `force`.
+        TypeError: If `params` are not `Params`, or change with time.
     """
     return action_and_grad(params, path, inputs, physics, clock)[1]
 
@@ -71,9 +106,29 @@ def action_grad(
 def driven_action(
     protocol: Protocol, path: ArrayLike, *, clock: Clock = Clock()
 ) -> Float[Array, "..."]:
-    """`action` for a path under a protocol, which is read at the middle of each step as in `drive`.
+    """The Onsager-Machlup action of a path under a protocol.
 
-    `path` is `(K + 1, N)`, or `(B, K + 1, N)` for B actions. The same constant is left out.
+        S = Σ_k Σ_i (Δx_i − μ F_i(x_k, t_k + Δt/2) Δt)² / (4 μ kT Δt)
+
+    This is −ln of the path's probability under Euler-Maruyama dynamics, given its start, less the
+    constant ½ Σ ln(4π μ kT Δt). The protocol is read at the middle of each step, as `drive` reads
+    it.
+
+    Args:
+        protocol: The `(params, inputs, physics)` as they change with time: one of
+            `thermojax.protocols`, those three with protocols in place of the arrays that change, or
+            any function of time that returns them.
+        path: `(K + 1, N)`, the start and the state after each step, or a batch `(B, K + 1, N)`.
+        clock: The one that the path was recorded on, with K steps of Δt. By default 200 steps of
+            0.001.
+
+    Returns:
+        The dimensionless action, a scalar or `(B,)`.
+
+    Raises:
+        ValueError: If the path's shape does not fit the clock and the protocol, the units have a
+            mass, or kT is not positive throughout.
+        TypeError: If the protocol does not give `(params, inputs, physics)`, or has feedback.
     """
     return _both_ways(protocol, path, clock)[0]
 
@@ -85,16 +140,34 @@ def entropy_production(
 
         σ = ln P[path | its start] − ln P[reversed path | its start]
 
-    As Δt shrinks it tends to `Books.entropy`, Σ heat/kT over the steps and the units' baths. That
-    kT is the one that the units move at, so it includes any `injected_kT`: a path cannot tell
-    injected noise from a hotter bath, and what the noise's source dissipates is left out. For the
-    total, add the system's ln p_start(x_0) − ln p_end(x_K). Shapes are as in `driven_action`.
+    This is the entropy given to the baths. As Δt shrinks it tends to `Books.entropy`, Σ heat/kT
+    over the steps and the units' baths. That kT is the one that the units move at, so it includes
+    any `injected_kT`: a path cannot tell injected noise from a hotter bath, and what the noise's
+    source dissipates is left out. For the total entropy production, add the system's ln
+    p_start(x_0) − ln p_end(x_K).
+
+    Args:
+        protocol: The `(params, inputs, physics)` as they change with time: one of
+            `thermojax.protocols`, those three with protocols in place of the arrays that change, or
+            any function of time that returns them.
+        path: `(K + 1, N)`, the start and the state after each step, or a batch `(B, K + 1, N)`.
+        clock: The one that the path was recorded on, with K steps of Δt. By default 200 steps of
+            0.001.
+
+    Returns:
+        σ in units of k_B, a scalar or `(B,)`.
+
+    Raises:
+        ValueError: If the path's shape does not fit the clock and the protocol, the units have a
+            mass, or kT is not positive throughout.
+        TypeError: If the protocol does not give `(params, inputs, physics)`, or has feedback.
     """
     forwards, backwards = _both_ways(protocol, path, clock)
     return backwards - forwards
 
 
 def _both_ways(protocol: Protocol, path: ArrayLike, clock: Clock) -> tuple[Array, Array]:
+    """Check the arguments, and return the actions of the path and of its time reverse."""
     path, (parts, (params, inputs, physics)) = jnp.asarray(path), declared(protocol, clock)
     check_temperature(physics)
     batch = inputs.shape[:-1] or path.shape[:-2][:1]
@@ -150,6 +223,7 @@ def _miss(landscape: Landscape, here: States, there: States, clock: Clock) -> St
 
 
 def _surprise(physics: Physics, miss: States, clock: Clock) -> Float[Array, "..."]:
+    """Each step's term of the action: half the squared noise that its `miss` implies."""
     return jnp.sum(divide(miss, kick_size(aligned(physics, miss), clock.dt)) ** 2, axis=-1) / 2
 
 

@@ -1,4 +1,4 @@
-"""From any protocol that a user gives to one that declares what changes."""
+"""Turn any protocol that a user gives into one whose constant parts are known to be constant."""
 
 import warnings
 from collections.abc import Callable
@@ -25,7 +25,11 @@ Parts = tuple[PyTree, PyTree, PyTree]  # with curves in place of what changes
 
 
 def declared(protocol: protocols.Protocol, clock: Clock) -> tuple[Parts, Parts]:
-    """The protocol, checked; and its outline, with shapes in place of what cannot be seen."""
+    """Check a protocol, and return two forms of its `(params, inputs, physics)`.
+
+    The first has curves in place of what changes. The second, its outline, has shapes in place of
+    the arrays that change or are traced.
+    """
     curve = protocols.as_curve(protocol)
     for signal in holds(Samples, curve):
         if is_concrete(signal.times) and signal.times < 0.999 * clock.dt:
@@ -58,7 +62,10 @@ def _kept(function: Callable, *arguments: PyTree) -> PyTree:
 
 
 def _afresh(function: Callable, *arguments: PyTree) -> PyTree:
-    """As a loop of one pass, because `jit` would copy the arrays that it reads into the program."""
+    """Compile and call `function` with no cache, as a `scan` of one pass.
+
+    `jit` would instead copy the arrays that the function closes over into the program.
+    """
 
     def once(given: PyTree, _: None) -> PyTree:
         return given, leave_sharding_to_compiler(function, *given)
@@ -67,7 +74,10 @@ def _afresh(function: Callable, *arguments: PyTree) -> PyTree:
 
 
 def _traced(curve: Tree) -> tuple[PyTree, PyTree]:
-    """Read it at two unknown times. What comes out the same both times cannot depend on them."""
+    """Find a protocol's constant parts, by tracing it at two unknown times.
+
+    What comes out the same both times cannot depend on the time. Returns what `declared` does.
+    """
     parts: list[PyTree] = []
     outline: list[PyTree] = []
 
@@ -101,7 +111,7 @@ def _outline(array: PyTree) -> PyTree:
 
 
 def _pieces(values: tuple[PyTree, Array, Physics]) -> tuple[PyTree, ...]:
-    """Those that may each be constant or not. The network's parameters are three."""
+    """The parts that may each be constant or not. A network's `Params` count as three."""
     params, inputs, physics = values
     return (*params, inputs, physics) if physics.energy is None else values
 

@@ -13,7 +13,7 @@ from thermojax.physics.engine.results import Result
 from thermojax.physics.model import Clock
 from thermojax.plumbing.trees import is_concrete, is_float
 
-_MOST_UNIT_STEPS = 5e9  # that a diagnosis may spend on one try
+_MOST_UNIT_STEPS = 5e9  # the most units × steps that one trial of a shorter step may take
 UNCONFINED = "there is no thermal equilibrium: the potential does not confine every unit"
 UNBOUNDED = "the potential is unbounded from below, or too flat to confine every unit"
 NO_EQUILIBRIUM = (
@@ -38,13 +38,17 @@ _WARNINGS = {
 
 
 def can_be_seen(array: PyTree) -> bool:
+    """Whether this process can read the array: it is neither traced nor partly on other hosts."""
     if isinstance(array, np.ndarray | np.generic):
         return True
     return is_concrete(array) and array.is_fully_addressable | array.is_fully_replicated
 
 
 def warn_of(doubts: Array | np.ndarray) -> None:
-    """A warning for each of the `Doubt`s that can be seen. Those with figures give their own."""
+    """Warn of each `Doubt` that is set, unless the array is traced.
+
+    Doubts whose messages quote figures are not in `_WARNINGS`: the code that finds them warns.
+    """
     if can_be_seen(doubts):
         found = Doubt(int(np.bitwise_or.reduce(np.asarray(doubts), axis=None)))
         for doubt, message in _WARNINGS.items():

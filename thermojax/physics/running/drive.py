@@ -87,21 +87,51 @@ def drive(
 
         work = ∫ ∂V/∂t dt,    work − heat = V(final, duration) − V(x0, 0)
 
-    `protocol` gives `(params, inputs, physics)` for 0 ≤ t ≤ `clock.duration`, and each step takes
-    its values at the step's middle. It is one of `thermojax.protocols`, or those three with
-    protocols in place of the arrays that change, or any function of time, which is slower.
-    Gradients reach all that it holds. A constant one gives the same run as `simulate`.
-    With `protocols.feedback` in place of the inputs, they depend on measurements of the state.
+    Each of the clock's K steps takes the protocol's values at the step's middle. Gradients reach
+    all that the protocol holds. A constant protocol gives the same run as `simulate`. A batch of
+    either initial states or inputs makes a batch of B runs.
 
-    `x0` is a number, `(N,)` or `(B, N)`; or `"thermal"`, for equilibrium at t = 0.
-    A batch of either states or inputs makes a batch of runs. The other options are `simulate`'s.
+    Args:
+        key: The source of all noise. A row's noise depends only on the key and the row's index.
+        protocol: Gives `(params, inputs, physics)` for 0 ≤ t ≤ `clock.duration`, with inputs
+            `(inputs,)` or `(B, inputs)`. It is one of `thermojax.protocols`, or those three with
+            protocols in place of the arrays that change, or any function of time, which is slower.
+            With `protocols.feedback` in place of the inputs, they depend on measurements of the
+            state.
+        x0: The initial state: a number (by default 0), `(N,)` or `(B, N)`. Or `"thermal"`, for a
+            draw from the Boltzmann distribution of the protocol at t = 0.
+        clock: The duration of the run and its step. By default 0.2, in steps of 0.001.
+        v0: With inertia, the initial velocities: a number, `(N,)` or `(B, N)`. By default zero, or
+            Maxwell-distributed if `x0` is `"thermal"`.
+        save: What the result's `path` holds: nothing (`"final"`, the default), all K + 1 states
+            (`"path"`), or the states at a sequence of times, which are multiples of the step.
+        integrator: `"euler"` (Euler-Maruyama, the default), `"heun"`, `"semi-implicit"`,
+            `"leimkuhler-matthews"`, `"exact"` for linear units, or an `integrators.Integrator`.
+            Units with inertia use `"baoab"`.
+        noise: The distribution of the increments η: `"gaussian"` (the default), the cheaper and
+            approximate `"fast-gaussian"`, or `"two-point"` for ±1.
+        mesh: A `jax.sharding.Mesh` of devices, of one process or several, to share the batch. Each
+            gets the whole result. By default the batch is not split.
+        books: Whether to return `Books`, the energy accounting: the work, heat, entropy and
+            velocities at the saved times. Off by default.
+        until: `until(x)`, one truth value that says whether a state `(N,)` ends its trajectory,
+            which then stays as it is. The result's `stopped_at` is the first-passage time. Such a
+            run has no gradient. By default every trajectory runs to the end.
 
     Returns:
-        A `Driven`, or with `books=True` the `Books`.
+        A `Driven`, with the `final` state `(N,)`, the `work` and `heat` in the unit of kT's value,
+            the `path` `(saved times, N)` and the final `velocity`. With `books=True`, the `Books`.
+            For a batch, every array has a leading axis B.
 
     Raises:
-        ValueError: If the protocol changes shape, is not finite or leaves V without a floor.
-        DivergenceError: If a trajectory blows up. Under `jit`, `vmap` or `grad`, see `Run.failure`.
+        ValueError: If the protocol changes shape, is not finite or leaves V unbounded below; if
+            shapes do not fit; if an option is unknown or does not suit the units; or if a thermal
+            start is asked of a model that has no equilibrium.
+        TypeError: If the protocol does not give `(params, inputs, physics)`, or a run with `until`
+            is differentiated.
+        DivergenceError: If a trajectory blows up; the message names a step that works. Under `jit`,
+            `vmap` or `grad` nothing can be raised, so the trajectory is NaN and the result's
+            `failure` says why.
 
     >>> from thermojax import Params, Physics
     >>> def pull(t):  # a force that grows to 4 on a cold, linear unit
@@ -149,7 +179,7 @@ def _without_feedback(protocol: Protocol) -> tuple[Protocol, Feedback | None]:
 
 
 def _checked_controller(feedback: Feedback, units: int, dtype: PyTree) -> str:
-    """Its fingerprint."""
+    """Check that the controller returns a row of inputs, and return its `fingerprint`."""
     shapes = (), (units,), feedback.inputs.shape[-1:]
     t, x, inputs = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
     key = jax.eval_shape(partial(jax.random.key, 0, impl="threefry2x32"))
@@ -164,7 +194,7 @@ def _checked_controller(feedback: Feedback, units: int, dtype: PyTree) -> str:
 def _drive(
     parts: Parts, feedback: Feedback | None, key: Key, start: Start, rows: Array, plan: Plan
 ) -> Driven | Books:
-    """`rows` is empty, and has an axis more if there is a batch."""
+    """The compiled run. `rows` holds no data: its shape is `(B, 0)` for a batch, else `(0,)`."""
     count, dt, landscape = len(jnp.atleast_2d(rows)), plan.clock.dt, Landscape.of(*parts)
     first, wide = landscape.at(0.0), count >= plan.tuning.wide
     seeds = trajectory_seeds(key, count, parallel.first_row(key, (first.rows, start), count))
@@ -182,7 +212,7 @@ def _drive(
 
 
 def _failure_in_any_frame(course: Landscape, run: PyTree, plan: Plan) -> Int[Array, " batch"]:
-    """The loop has looked at the first frame. A later one may be to blame."""
+    """Each row's `Failure`, after checking the whole protocol. The loop checks only t = 0."""
     search, escaped = course.reshaped and plan.check_floor, run.diverged.any()
 
     def look(codes: Array, t: Array) -> tuple[Array, None]:
@@ -202,7 +232,7 @@ def _failure_in_any_frame(course: Landscape, run: PyTree, plan: Plan) -> Int[Arr
 
 
 def _broken_rules(parts: Parts, plan: Plan) -> stability.Rules:
-    """In which frames each rule is broken."""
+    """For each of `stability`'s rules, whether the protocol breaks it at each frame's time."""
 
     def broken(t: Array) -> stability.Rules:
         params, inputs, physics = values_at(parts, t)

@@ -1,4 +1,4 @@
-"""Playing recordings of unequal length into a computer, a period to a leg."""
+"""Playing recordings of unequal length into a computer. Each period is one `Leg` of the run."""
 
 import math
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from thermojax.plumbing.shapes import Batch, Key, Seeds
 from thermojax.plumbing.trees import working_dtype
 
 Signals = Float[Array, "batch time inputs"]
-_ROWS = 32  # that run together. They are of like length, so that few have long to wait
+_ROWS = 32  # recordings that run together, sorted by length so that few steps go on padding
 _SAVES = ("final", "path", "means")
 
 
@@ -120,7 +120,7 @@ def _in_order_of_length(
 
 
 def _padded(signals: Signals, playback: _Playback) -> tuple[Array, Int[Array, " batch"]]:
-    """With silence before and after; and how many of the last periods each recording needs."""
+    """The signals with zeros before and after, and how many of the last periods each needs."""
     samples, period, tail = signals.shape[1], playback.period, playback.tail
     begun = jnp.cumsum(~jnp.isnan(signals).all(axis=2), axis=1) > 0  # a later NaN is a fault
     needed = (begun.sum(axis=1) + tail + period - 1) // period
@@ -139,7 +139,7 @@ def _play(
     plan: Plan,
     playback: _Playback,
 ) -> Driven | Books:
-    """The recordings end together, so periods are numbered by how many are left."""
+    """Run one chunk of recordings. They end together, so periods are numbered by those left."""
     period, dt = playback.period, plan.clock.dt
     periods = signals.shape[1] // period
 
@@ -156,7 +156,7 @@ def _play(
     motion = begin(seeds, (course := leg_of(countdown[0]).course), x, v, plan, dt, gap)
 
     def keep(run: PyTree) -> PyTree:
-        """The last state is in the last motion."""
+        """What to store of a leg. Its final state is dropped, as the last `Motion` has it."""
         if playback.save == "means":
             run = run._replace(path=_halves_of_triangles(run.path[:, 1:] - x[:, None]))
         return run._replace(final=None, **{} if plan.books else {"velocity": None})
@@ -178,14 +178,14 @@ def _joined(legs: PyTree, end: Motion, axis: int, x0: Batch, save: str) -> Drive
     status: PyTree = {"doubts": vars(legs)["doubts"][-1]}
 
     def states(array: Array) -> Array:
-        """From (legs, batch, times, ...). Each leg begins where the last one ended."""
+        """Join `(legs, batch, times, ...)` along time, without each leg's repeated first state."""
         if save == "final":
             return array[-1]
         later = array[:, :, 1:].swapaxes(0, 1).reshape(array.shape[1], -1, *array.shape[3:])
         return jnp.concatenate([array[0, :, :1], later], axis=1)
 
     def totals(array: Array) -> Array:
-        """Likewise, for what each leg counts from zero."""
+        """Join sums that each leg counts from zero into running totals."""
         so_far = jnp.cumsum(array[:, :, -1:], axis=0)
         return states(array + jnp.concatenate([jnp.zeros_like(so_far[:1]), so_far[:-1]]))
 

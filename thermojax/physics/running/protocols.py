@@ -29,7 +29,15 @@ Protocol = Callable[[Array], PyTree] | tuple[PyTree, PyTree, PyTree]
 
 
 def hold(value: PyTree) -> Tree:
-    """Always `value`, but for those of its parts that are protocols themselves."""
+    """A constant protocol: always `value`, except for any parts that are protocols themselves.
+
+    Args:
+        value: Any pytree, such as a number, an array or a whole `(params, inputs, physics)`. A
+            function among its leaves is taken to be a function of time.
+
+    Returns:
+        A protocol: a pytree that, called with a time t, returns the value at t.
+    """
 
     def opened(part: PyTree) -> PyTree:
         if isinstance(part, Tree):
@@ -40,6 +48,7 @@ def hold(value: PyTree) -> Tree:
 
 
 def as_curve(protocol: Protocol) -> Tree:
+    """Any form of protocol that a user may give, as a `Tree`."""
     if isinstance(protocol, Curve | tuple):
         return hold(protocol)
     if not callable(protocol):
@@ -50,6 +59,20 @@ def as_curve(protocol: Protocol) -> Tree:
 def ramp(start: PyTree, end: PyTree, duration: Number) -> Tree:
     """A straight line from `start` at t = 0 to `end` at `duration`, and `end` from then on.
 
+        value(t) = start + (end − start)·min(t / duration, 1)
+
+    Args:
+        start: Any pytree, such as a number, an array or a whole `(params, inputs, physics)`.
+        end: A pytree of the same structure and shapes.
+        duration: The time that the change takes. With 0 it is a jump just after t = 0.
+
+    Returns:
+        A protocol: a pytree that, called with a time t, returns the value at t.
+
+    Raises:
+        ValueError: If the two ends differ in shape or hold protocols, or the duration is negative
+            or not finite.
+
     >>> float(ramp(1.0, 3.0, duration=4.0)(1.0))
     1.5
     """
@@ -59,11 +82,22 @@ def ramp(start: PyTree, end: PyTree, duration: Number) -> Tree:
 def piecewise(
     times: ArrayLike | Sequence[Number], values: Sequence[PyTree] | Array | np.ndarray
 ) -> Tree:
-    """Straight lines through `values` at `times`, and level outside them.
+    """Linear interpolation through `values` at `times`, and constant outside them.
 
-    `values` is a sequence of pytrees, or an array with a row for each time. A time that is given
-    twice is a jump. At that very time the first value holds, unless the jump ends the curve after
-    t = 0. So jumps at the start and the end of a run are both inside it.
+    A time that is given twice is a jump. At that very time the first value holds, unless the jump
+    ends the curve after t = 0. So jumps at the start and the end of a run are both inside it.
+
+    Args:
+        times: `(T,)`, two or more times that do not decrease.
+        values: A sequence of T pytrees of the same structure and shapes, or an array `(T, ...)`
+            with a row for each time.
+
+    Returns:
+        A protocol: a pytree that, called with a time t, returns the value at t.
+
+    Raises:
+        ValueError: If there are fewer than two times, or not one value for each; if the times
+            decrease or are not finite; or if the values differ in shape or hold protocols.
 
     >>> curve = piecewise([0, 0, 2, 2], [0.0, 1.0, 3.0, 4.0])
     >>> [float(curve(t)) for t in (0, 1, 2)]
@@ -85,9 +119,22 @@ def piecewise(
 
 
 def sampled(signal: ArrayLike, interval: Number, axis: int = 0) -> Tree:
-    """Straight lines through a signal's samples, which are `interval` apart along `axis`.
+    """Linear interpolation through a signal's evenly spaced samples.
 
-    The first sample is at t = 0, and the last holds from its time on.
+    The first sample is at t = 0, and the last holds from its time on. `drive` warns if its step is
+    longer than the interval, since it would skip samples.
+
+    Args:
+        signal: An array with two or more samples along `axis`, such as `(samples, inputs)`.
+        interval: The time between samples.
+        axis: The axis of time. By default the first.
+
+    Returns:
+        A protocol: a pytree that, called with a time t, returns an array shaped like the signal
+            without its axis of time.
+
+    Raises:
+        ValueError: If there are fewer than two samples, or the interval is not one positive number.
 
     >>> float(sampled([0.0, 4.0, 2.0], interval=0.5)(0.75))
     3.0
@@ -101,7 +148,22 @@ def sampled(signal: ArrayLike, interval: Number, axis: int = 0) -> Tree:
 
 
 def sequence(*parts: tuple[Protocol, Number]) -> Tree:
-    """One protocol after another. Each part is `(protocol, duration)`, and starts at its own t = 0.
+    """One protocol after another, each starting from its own t = 0.
+
+    At the very time at which two parts meet, the earlier one holds. After the last part ends, its
+    last value holds.
+
+    Args:
+        *parts: One or more pairs `(protocol, duration)`, whose protocols give values of the same
+            structure and shapes. For a constant part, use `hold`.
+
+    Returns:
+        A protocol: a pytree that, called with a time t, returns the value at t.
+
+    Raises:
+        ValueError: If there are no parts, a duration is not positive and finite, or the parts'
+            values differ in shape.
+        TypeError: If a part's protocol is neither a function of time nor a tuple.
 
     >>> there_and_stay = sequence((ramp(0.0, 2.0, 1.0), 1.0), (hold(5.0), 1.0))
     >>> [float(there_and_stay(t)) for t in (0.5, 1.5)]
@@ -122,7 +184,21 @@ def sequence(*parts: tuple[Protocol, Number]) -> Tree:
 
 
 def reverse(protocol: Protocol, duration: Number) -> Tree:
-    """The same protocol, played backwards from `duration`."""
+    """The time reverse of a protocol, as the fluctuation theorems need it.
+
+        reversed(t) = protocol(duration − t)
+
+    Args:
+        protocol: One of `thermojax.protocols`, a `(params, inputs, physics)` with protocols in
+            place of the arrays that change, or any function of time.
+        duration: The time at which the forward protocol ends, usually `clock.duration`.
+
+    Returns:
+        A protocol: a pytree that, called with a time t, returns the value at t.
+
+    Raises:
+        TypeError: If `protocol` is neither a function of time nor a tuple.
+    """
 
     def backwards(part: PyTree) -> PyTree:
         return curves.Backwards(part, duration) if is_curve(part) else part
@@ -143,10 +219,17 @@ def feedback(
             from its state `(N,)` and its present inputs. The key is for the measurement's error.
             To remember something, keep it in an input that the energy does not read.
         inputs: `(inputs,)` or `(B, inputs)`, until the first measurement.
-        times: Of the measurements, in order. Each is a multiple of the clock's step.
+        times: `(times,)`, when the state is measured, in increasing order. Each is a multiple of
+            the clock's step, and before the end of the run.
 
     Returns:
-        The protocol's inputs. The run's `measurements` hold each row that the controller set.
+        What stands for the inputs in `drive(key, (params, feedback, physics))`. The run's
+            `measurements` `(times, inputs)` hold each row that the controller set.
+
+    Raises:
+        ValueError: If there are no times, or they do not increase. `drive` also refuses a time
+            that is off its steps or at its very end, and a controller that returns another shape.
+        TypeError: If the controller is not a function.
 
     >>> from thermojax import Params, Physics, drive
     >>> def follow(key, t, x, inputs):  # moves the trap to the particle, which gives out work

@@ -75,7 +75,10 @@ def simulate(
     books: bool = False,
     until: Until | None = None,
 ) -> Run | Books:
-    """Run the computer's Langevin dynamics (Eq. 3), one independent trajectory for each input.
+    """Integrate the computer's Langevin equation, one independent trajectory for each input.
+
+    By default each of the clock's K steps is an Euler-Maruyama step (Eq. 3), with noise η of unit
+    variance for each of the N units:
 
         x ← x − μ ∂V(x) Δt + √(2 μ kT Δt) η
 
@@ -83,28 +86,41 @@ def simulate(
         key: The source of all noise. A row's noise depends only on the key and the row's index.
         params: The network's `Params`, or any pytree for `physics.energy`.
         inputs: `(inputs,)`, or a batch `(B, inputs)`. For B runs with no inputs, `(B, 0)`.
-        physics: The model and the bath.
-        clock: Observation time and step.
-        x0: The initial state: a number, `(N,)` or `(B, N)`. Or `"thermal"`, for equilibrium with
-            the inputs switched off.
-        v0: With inertia, the initial velocities. By default zero, or thermal if `x0` is.
-        save: What `Run.path` holds: nothing (`"final"`), all K + 1 states (`"path"`), or the
-            states at a sequence of times.
-        integrator: `"euler"` (the default), `"heun"`, `"semi-implicit"`, `"leimkuhler-matthews"`,
-            `"exact"` for linear units, or an `integrators.Integrator`. Units with inertia use
-            `"baoab"`.
-        noise: `"gaussian"`, the cheaper `"fast-gaussian"`, or `"two-point"` for ±1 increments.
-        mesh: Devices, of one process or several, to share the batch. Each gets the whole result.
-        books: Whether to return `Books`: the work, heat, entropy and velocities at the saved times.
-        until: Whether a state `(N,)` ends its trajectory, which then stays as it is. The result's
-            `stopped_at` is the first-passage time. Such a run has no gradient.
+        physics: The model and the bath. By default the paper's quartic units at kT = 1.
+        clock: The observation time and the step. By default 0.2, in steps of 0.001.
+        x0: The initial state: a number (by default 0), `(N,)` or `(B, N)`. Or `"thermal"`, for a
+            draw from the Boltzmann distribution with the inputs set to zero.
+        v0: With inertia, the initial velocities: a number, `(N,)` or `(B, N)`. By default zero, or
+            Maxwell-distributed if `x0` is `"thermal"`.
+        save: What the result's `path` holds: nothing (`"final"`, the default), all K + 1 states
+            (`"path"`), or the states at a sequence of times, which are multiples of the step.
+        integrator: `"euler"` (Euler-Maruyama, the default), `"heun"`, `"semi-implicit"`,
+            `"leimkuhler-matthews"`, `"exact"` for linear units, or an `integrators.Integrator`.
+            Units with inertia use `"baoab"`.
+        noise: The distribution of the increments η: `"gaussian"` (the default), the cheaper and
+            approximate `"fast-gaussian"`, or `"two-point"` for ±1.
+        mesh: A `jax.sharding.Mesh` of devices, of one process or several, to share the batch. Each
+            gets the whole result. By default the batch is not split.
+        books: Whether to return `Books`, the energy accounting: the work, heat, entropy and
+            velocities at the saved times. Off by default.
+        until: `until(x)`, one truth value that says whether a state `(N,)` ends its trajectory,
+            which then stays as it is. The result's `stopped_at` is the first-passage time. Such a
+            run has no gradient. By default every trajectory runs to the end.
 
     Returns:
-        A `Run`, or with `books=True` the `Books`.
+        A `Run`, with the `final` state `(N,)`, the `heat` given to the baths in the unit of kT's
+            value, and the `path` `(saved times, N)`. With `books=True`, the `Books`. For a batch,
+            every array has a leading axis B.
 
     Raises:
-        DivergenceError: If a trajectory blows up; names a step that works. Under `jit`, `vmap`
-            or `grad` nothing can be raised, so the trajectory is NaN and `Run.failure` says why.
+        ValueError: If shapes do not fit, an argument holds NaN or infinity, an option is unknown or
+            does not suit the units, V is not bounded below, or a thermal start is asked of a model
+            that has no equilibrium.
+        TypeError: If the network's `params` are not `Params`, an argument changes with time (use
+            `drive`), or a run with `until` is differentiated.
+        DivergenceError: If a trajectory blows up; the message names a step that works. Under `jit`,
+            `vmap` or `grad` nothing can be raised, so the trajectory is NaN and the result's
+            `failure` says why.
 
     >>> from thermojax import Params
     >>> params = Params.zeros(inputs=3, units=5)
@@ -125,7 +141,7 @@ def simulate_by(
     v0: Any = None,
     until: Until | None = None,
 ) -> Any:
-    """`simulate`, with its options in a plan."""
+    """`simulate`, for a caller that has already gathered its options into a `Plan`."""
     inputs, start = as_inputs(inputs), Start.of(x0, v0, physics)
     params, physics = check_runnable(params, inputs, physics)
     units = unit_count(params, physics)
@@ -155,7 +171,7 @@ def as_inputs(inputs: Any) -> Array:
 
 
 def check_runnable(params: PyTree, inputs: Array, physics: Physics) -> tuple[PyTree, Physics]:
-    """`checked_model`, for one row of inputs or a batch."""
+    """Check and prepare the model with `checked_model`, and refuse inputs of over two axes."""
     checked = checked_model(params, inputs, physics)
     if inputs.ndim > 2:
         raise ValueError(f"inputs must be (inputs,) or (batch, inputs), not {inputs.shape}")
@@ -171,6 +187,7 @@ def with_bounds_checked(plan: Plan, params: PyTree, physics: Physics) -> Plan:
 
 @jax.custom_jvp
 def without_gradient(run: PyTree) -> PyTree:
+    """The run unchanged, except that differentiating it raises a TypeError."""
     return run
 
 

@@ -41,7 +41,10 @@ _FORGOTTEN = 0.05  # of a unit's size: what a lane's start may still move it by 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Ring:
-    """How the rows are shown. Without `doubt`, the warm-up is taken to be long enough."""
+    """A stream's own options: `fade`, `lanes`, `warm_up` and `pace` are `stream`'s arguments.
+
+    If `doubt` is False, the warm-up is taken to be long enough and is not tested.
+    """
 
     fade: PyTree
     lanes: int = field(metadata=STATIC)
@@ -126,24 +129,56 @@ def stream(
 ) -> Driven | Books:
     """Show the rows of `inputs` one after another, a period each, without resetting the units.
 
+    Within a period, the input u fades from the previous row to the new one:
+
         u = (1 − share)·u_previous + share·u_new
 
-    The rows form a ring: the last comes before the first. So the stream is steady, the energy
-    that the units borrow is all paid back, and the mean `work` is the units' cost of an answer.
+    The rows form a ring: the last comes before the first. So the stream is in a steady state, the
+    energy stored in the units does not drift, and the mean `work` is the units' cost of an answer.
 
-    - `inputs` is `(rows, inputs)`, in the order in which they arrive.
-    - `fade` is points `[fraction of the period, share of the new input]` from `[0, 0]` to `[1, 1]`,
-      joined by straight lines, or one of `thermojax.protocols` from the fraction to the share. By
-      default the input switches at once.
-    - The `clock`'s duration is the period, or with a `pace` `(rows,)`, is multiplied by it.
-    - The ring is cut into `lanes` stretches, which are simulated side by side. By default each has
-      64 rows or more. With 1 it is a single unbroken run.
-    - Each lane first runs through the `warm_up` rows before it, unrecorded, from x = 0. If the
-      units still remember that start, the result's `doubts` say so, and outside `jit` a warning.
-    - The other options are `simulate`'s, with times counted from the start of each period.
+    Args:
+        key: The source of all noise.
+        params: The network's `Params`, or any pytree for `physics.energy`.
+        inputs: `(rows, inputs)`, in the order in which they arrive. One row `(inputs,)` gives a
+            result with no axis of rows.
+        fade: Points `[fraction of the period, share of the new input]` from `[0, 0]` to `[1, 1]`,
+            joined by straight lines; or one of `thermojax.protocols`, from the fraction to the
+            share. By default the input switches at once, at the start of the period.
+        physics: The model and the bath. By default the paper's quartic units at kT = 1.
+        clock: Its duration is the period, of K steps. By default 0.2, in steps of 0.001.
+        lanes: How many stretches the ring is cut into, to be simulated side by side. With 1 it is a
+            single unbroken run. By default each stretch has 64 rows or more.
+        warm_up: How many of the rows before it each lane first runs through, unrecorded, from
+            x = 0. By default 4. If the units still remember that start, the result has
+            `Doubt.SHORT_WARM_UP`, and outside `jit` there is a warning.
+        pace: `(rows,)`, positive factors on each row's period and step. By default all are 1. The
+            integrator `"exact"` takes no pace.
+        save: What the result's `path` holds of each period: nothing (`"final"`, the default), all
+            K + 1 states (`"path"`), or the states at a sequence of times. Those are multiples of
+            the clock's step, counted from the period's start, before any `pace`.
+        integrator: `"euler"` (Euler-Maruyama, the default), `"heun"`, `"semi-implicit"`,
+            `"leimkuhler-matthews"`, `"exact"` for linear units, or an `integrators.Integrator`.
+            Units with inertia use `"baoab"`.
+        noise: The distribution of the increments η: `"gaussian"` (the default), the cheaper and
+            approximate `"fast-gaussian"`, or `"two-point"` for ±1.
+        mesh: A `jax.sharding.Mesh` of devices to share the lanes. Each gets the whole result. By
+            default the lanes are not shared out.
+        books: Whether to return `Books`, the energy accounting: the work, heat, entropy and
+            velocities at the saved times of each period. Off by default.
 
     Returns:
-        For each row, the state at the end of its period, and the work and heat of that period.
+        A `Driven`, whose `final` `(rows, N)` is the state at the end of each period, and whose
+            `work` and `heat` `(rows,)` are those of that period, in the unit of kT's value. Its
+            `path` is `(rows, saved times, N)`. With `books=True`, the `Books` of each period.
+
+    Raises:
+        ValueError: If shapes do not fit; there is no row, lane or warm-up; the fade or the pace is
+            invalid; an argument is not finite; an option is unknown or does not suit the units; or
+            V is not bounded below.
+        TypeError: If the network's `params` are not `Params`, or an argument is a protocol.
+        DivergenceError: If a trajectory blows up; the message names a step that works. Under `jit`,
+            `vmap` or `grad` nothing can be raised, so the trajectory is NaN and the result's
+            `failure` says why.
 
     >>> from thermojax import Params
     >>> stream(jax.random.key(0), Params.zeros(3, 5), jnp.ones((8, 3))).work.shape
@@ -161,7 +196,7 @@ def stream(
 def stream_by(
     plan: Plan, ring: Ring, key: Key, params: PyTree, inputs: Any, physics: Physics
 ) -> Any:
-    """`stream`, with its options in a plan and a ring."""
+    """`stream`, for a caller that has already gathered its options into a `Plan` and a `Ring`."""
     inputs = as_inputs(inputs)
     params, physics = check_runnable(params, inputs, physics)
     plan = replace(with_bounds_checked(plan, params, physics), check_start=False)

@@ -13,7 +13,7 @@ from thermojax.plumbing.arithmetic import divide
 from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Move, States
 
-_TERMS = 5  # of the series in the couplings
+_TERMS = 5  # terms of `_stretched`'s binomial series in the couplings
 
 
 class _Rates(NamedTuple):
@@ -21,7 +21,7 @@ class _Rates(NamedTuple):
     mass: Array  # for the others, a stand-in that keeps the arithmetic finite
     damping: Array  # Δt over the time m·μ that a velocity takes to die away
     half: Array  # half a step, shortened
-    excess: Array  # of a steadily pushed unit's momentum over the true one, for each unit of force
+    excess: Array  # how far the scheme's terminal momentum exceeds the true one, per unit force
 
     @classmethod
     def of(cls, physics: Physics, dt: PyTree) -> "_Rates":
@@ -34,11 +34,16 @@ class _Rates(NamedTuple):
 
 
 class BAOAB(Integrator):
-    """Half a push (B), half a coast (A), the bath solved exactly (O), then A and B again.
+    """The BAOAB splitting of the underdamped Langevin equation: the default with inertia.
 
-    Pushes and coasts are shortened by the factor that makes a free unit drift and diffuse at
-    exactly the right rate, so a mass too small for the step to resolve gives overdamped motion.
-    Units of no mass take Euler's step, and their velocity is their drift μ·force.
+        m ẍ = F(x) − ẋ/μ + √(2 kT/μ) ξ
+
+    A step is half a kick by the force (B), half a drift (A), the friction and noise solved exactly
+    (O), then A and B again. It is of second order. Its name as an `integrator` is `"baoab"`.
+
+    Kicks and drifts are shortened by the factor that makes a free unit drift and diffuse at exactly
+    the right rate, so a mass too small for the step to resolve gives overdamped motion. Units of no
+    mass take the Euler-Maruyama step, and their velocity is μ·force.
 
     The state is the scheme's momentum, which is not quite the units'. It overshoots a terminal
     velocity, and its variance in a well is short by the factor 1 − (ωΔt/2)². Velocities are

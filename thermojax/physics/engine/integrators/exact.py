@@ -15,10 +15,15 @@ _RESOLVED = 0.1  # rate × step, at which the flow of heat between two baths is 
 
 
 class Exact(Integrator):
-    """For linear units without inertia, in any baths. A step of any length has no error.
+    """The exact Ornstein-Uhlenbeck step, for linear units without inertia, in any baths.
 
-    With the stiffness matrix A and Φ(t) = exp(−μAt), a step moves the units by ∫Φ dt·μ·force, and
-    by noise of covariance ∫Φ·2μkT·Φᵀ dt. It keeps dense matrices, even for `Bonds`.
+    With the stiffness matrix A (V's Hessian) and Φ(t) = exp(−μAt), integrated over one step:
+
+        x ← x + (∫Φ dt) μ F(x) + Gaussian noise of covariance ∫Φ·2μkT·Φᵀ dt
+
+    A step of any length has no error while the model is constant. It needs the paper's network with
+    j4 = 0, and keeps dense `(N, N)` matrices, even for `Bonds`. Its name as an `integrator` is
+    `"exact"`.
     """
 
     implicit = True

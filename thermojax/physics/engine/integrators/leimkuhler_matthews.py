@@ -8,12 +8,13 @@ from thermojax.plumbing.shapes import Move, States
 
 
 class LeimkuhlerMatthews(Integrator):
-    """Euler's step with the mean of this kick and the last, which is its state.
+    """The Leimkuhler-Matthews scheme: Euler-Maruyama, with the mean of two successive noises.
 
         x ← x − μ ∂V(x) Δt + √(2 μ kT Δt) (η_k + η_{k+1}) / 2
 
-    For one force a step, averages in equilibrium are of second order, and exact for linear units
-    in one bath. On the way there it is of first order.
+    For one force a step, averages in equilibrium are of second order, and exact for linear units in
+    one bath. On the way there it is of first order. It is for units without inertia, and its state
+    is the previous noise. Its name as an `integrator` is `"leimkuhler-matthews"`.
     """
 
     order = 2

@@ -1,4 +1,4 @@
-"""Units that are held fixed. To the free ones, each is one more input."""
+"""Clamped (held) units. To the free units, each is one more input."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,11 +25,11 @@ class Clamped(NamedTuple):
         whole: The landscape of all the units.
         free: The one to draw from. A general energy's has only the free units. The network's keeps
             the held ones, without their bonds, and their draws are thrown away.
-        params: Those of `free`.
-        physics: That of `free`, with its constants as the caller gave them.
-        idle: A row for `free` that belongs to no one draw.
+        params: The parameters of `free`.
+        physics: The physics of `free`, with its constants as the caller gave them.
+        idle: A reference row for `free` that belongs to no one draw. It sets how long to sample.
         fixed: Which units are held.
-        positions: Theirs, among zeros: one row, or one for each draw.
+        positions: The held units' positions, and zeros for the others: one row, or one per draw.
     """
 
     whole: PyTree

@@ -29,7 +29,7 @@ from thermojax.plumbing.shapes import Batch, Key, Seeds
 from thermojax.plumbing.trees import all_finite, is_concrete
 
 Twins = tuple[Batch, Batch, Array]  # with a second draw for each row, which gradients need
-_MOST_FACTORED = 4096  # units
+_MOST_FACTORED = 4096  # the most linear units that are drawn by a Cholesky factorisation
 _NUMBERS_AT_ONCE = 2**13  # rows × units, for tempering
 
 
@@ -49,11 +49,11 @@ def boltzmann(
     idle: Array,
     sweeps: int | None = None,
 ) -> Draws:
-    """A draw for each seed.
+    """One draw from the Boltzmann distribution for each seed.
 
-    `landscape` has one of its `rows`, or one for each seed. Then the `idle` row, which is no
-    draw's, decides how long to search. `physics` is as the caller gave it, so may be visible under
-    `jit`.
+    `landscape` has one of its `rows` for all the seeds, or one for each. With one for each, the
+    reference row `idle`, which belongs to no draw, decides how long to sample. `physics` is as the
+    caller gave it, so its values may be known even under `jit`.
     """
     if physics.force is not None:
         raise ValueError("Physics(force=...) is not conservative, so has no thermal equilibrium")
@@ -72,7 +72,7 @@ def boltzmann(
 def _of_any_energy(
     key: Key, seeds: Seeds, landscape: General, physics: Physics, idle: Array, sweeps: int | None
 ) -> Draws:
-    """Any of its units may be coupled, so all must be in one bath."""
+    """Draws for a general energy. Any of its units may be coupled, so all must share one kT."""
     warm = _any(lambda kT: kT > 0, (physics.kT, physics.injected_kT))
     if is_concrete(warm) and not warm:
         raise ValueError(
@@ -121,7 +121,7 @@ def _baths_differ(landscape: Landscape) -> Array:
 
 
 def _any(test: Callable, tree: PyTree) -> PyTree:
-    """A Python boolean, if the values can be seen."""
+    """Whether `test` holds for any element. It is a Python boolean unless the values are traced."""
     leaves = jax.tree.leaves(tree)
     if is_concrete(leaves):
         return any(bool(test(np.asarray(leaf)).any()) for leaf in leaves)
@@ -129,7 +129,7 @@ def _any(test: Callable, tree: PyTree) -> PyTree:
 
 
 def _either(which: PyTree, first: Callable[[], PyTree], second: Callable[[], PyTree]) -> PyTree:
-    """Only what may be needed is compiled."""
+    """`first()` if `which`, else `second()`. Both are compiled only if `which` is traced."""
     if is_concrete(which):
         return first() if which else second()
     return lax.cond(which, first, second)
@@ -153,7 +153,7 @@ def _cold(key: Key, seeds: Seeds, landscape: Landscape) -> Twins:
 @jax.jit
 def _tempered(key: Key, seeds: Seeds, landscape: Landscape, idle: Array, most: Array) -> Twins:
     (rows, units), pilots = landscape.field.shape, landscape.field
-    if rows > 1:  # the second set vouches for the row that is least like the first
+    if rows > 1:  # a second set of diagnostic chains tests the row that is furthest from `idle`
         pilots = jnp.stack([idle, pilots[jnp.abs(pilots - idle[None]).max(axis=1).argmax()]])
     own = noise.trajectory_seeds(jax.random.fold_in(key, 5), len(pilots) * ladders.PILOTS)
 

@@ -22,7 +22,7 @@ _MISMATCH = 0.25  # the share of its stiffness by which the factor may miss the 
 
 @jax.jit
 def draw(seeds: Seeds, landscape: Network) -> tuple[Batch, Array]:
-    """A draw for each seed, and that they can be trusted. They are NaN if some mode is free."""
+    """A draw for each seed, and True for `trusted`. The draws are NaN if a mode is unconfined."""
     physics, (_, units) = landscape.physics, landscape.field.shape
     matrix = stiffness_matrix(landscape.couplings, 2 * physics.j2, units)
     linear = jnp.all(physics.j4 == 0)  # under vmap this runs for other units too

@@ -1,9 +1,9 @@
 """Any energy, by parallel tempering in temperature with Hamiltonian Monte Carlo.
 
 Each row has a ladder of replicas, from the bath's temperature upwards. The hot ones cross barriers,
-and swaps carry their news down (Hukushima and Nemoto, J. Phys. Soc. Jpn. 65, 1604, 1996). Each
+and swaps carry their states down (Hukushima and Nemoto, J. Phys. Soc. Jpn. 65, 1604, 1996). Each
 replica moves along Hamiltonian paths (Duane et al., Phys. Lett. B 195, 216, 1987), whose masses and
-step are tuned only between the run's doublings. Every move is exact.
+step are tuned only between the run's doublings. Every move keeps the Boltzmann distribution.
 """
 
 import math
@@ -25,12 +25,12 @@ from thermojax.plumbing.parallel import map_chunks, vary_like
 from thermojax.plumbing.shapes import Batch, Key, Seeds
 
 _NUMBERS_AT_ONCE = 2**13  # rows × units
-_WIDEST_RATIO = 2.5  # of neighbouring rungs' temperatures
+_WIDEST_RATIO = 2.5  # the largest ratio of neighbouring rungs' temperatures
 _SPACING = 1.5  # √N ln(ratio), at which nearly half of the swaps are accepted
 _HOTTEST_TAIL = 4  # no rung's weight falls more slowly than |x|⁻⁴, so that each has a variance
-_ACCEPTANCE = 0.65  # of the paths, at best (Beskos et al., Bernoulli 19, 1501, 2013)
+_ACCEPTANCE = 0.65  # the optimal acceptance rate (Beskos et al., Bernoulli 19, 1501, 2013)
 _LADDER_STUCK = 1 / 3  # `ladders.STUCK` for a whole ladder. A random walk has at least 2/3
-_COARSEST = 0.1  # the rounding of V, in kT, and of x, in thermal widths
+_COARSEST = 0.1  # the most rounding to trust: of V, in kT, and of x, in thermal widths
 _LEAST_SWEEPS, _LEAST_SHARE = 128, 16  # where rows differ, they may be harder than the idle one
 
 
@@ -40,14 +40,14 @@ class _Chains(NamedTuple):
     seeds: Seeds
     landscape: General
     lie: survey.Survey
-    coldness: Array  # (rows, rungs): kT over the rung's
+    coldness: Array  # (rows, rungs): the bath's kT over the rung's kT
 
     def energy(self, x: Replicas) -> Array:
         """V/kT."""
         return self._each(partial(_energy, self.landscape), x)
 
     def slope(self, x: Replicas) -> Replicas:
-        """Of V/kT."""
+        """The gradient of V/kT."""
         return self._each(jax.grad(partial(_energy, self.landscape), 1), x)
 
     def _each(self, function: PyTree, x: Replicas) -> Array:
@@ -92,13 +92,13 @@ def draw(
         return survey.start(partial(_energy, landscape, row), lie, seed)
 
     def alike(seeds: Seeds) -> PyTree:
-        """Each row begins where some pilot does, so that the pilots vouch for its start."""
+        """Rows with the same inputs. Each starts where a pilot does, so its start is tested."""
         x = jnp.vstack([starts, starts[seeds[:, 0] % PILOTS]])
         here = jnp.vstack([own, seeds])
         return _temper(here, landscape, lie, x, 1, jnp.where(lie.confined[0], most, 0), 0)
 
     def different(seeds: Seeds, rows: Array) -> PyTree:
-        """The idle row decides how long to run, unless it has no equilibrium."""
+        """Rows with their own inputs. `idle` sets the length, unless it has no equilibrium."""
         sets, here = len(pilot_inputs), jnp.vstack([own, seeds])
         rows = jnp.vstack([pilot_inputs, rows])
         which = np.r_[np.arange(sets).repeat(PILOTS), sets : len(rows)]
@@ -125,7 +125,10 @@ def _energy(landscape: General, row: Row, x: State) -> Array:
 
 
 def _witnesses(inputs: Array, idle: Row) -> Array:
-    """The idle row, and two extreme rows, whose pilots vouch for those between them."""
+    """The inputs of the pilots (diagnostic chains): `idle`, and two extreme rows.
+
+    If the chains of the extremes mix, those of the rows between them are taken to mix too.
+    """
 
     def farthest(row: Row) -> Row:
         return inputs[jnp.abs(inputs - row[None]).max(axis=1, initial=0).argmax()]
@@ -168,7 +171,7 @@ def _coldness(tail: Array, units: int) -> Array:
 
 
 def _first_state(chains: _Chains, starts: Array) -> _State:
-    """A ladder's replicas begin together. Else swaps alone would seem to cross barriers."""
+    """Start a ladder's replicas at one point, or swaps alone would seem to cross barriers."""
     x = jnp.repeat(starts[:, None], RUNGS, axis=1)
     width = chains.lie.width[:, None] / jnp.sqrt(chains.coldness)[..., None]
     period = chains.lie.period[:, None]
@@ -213,7 +216,7 @@ def _sweep(chains: _Chains, number: Array, state: _State) -> _State:
 
 
 def _retuned(chains: _Chains, state: _State) -> _State:
-    """From the pilots' past if all rows are alike, and else from each row's own."""
+    """Adapt the masses and steps: to the pilots' past if all rows are alike, else to each row's."""
     sums = state.accepted, state.slopes, state.distances
     acceptance, slope, distance = (
         (each[:PILOTS].mean(axis=0, keepdims=True) if len(state.step) == 1 else each)

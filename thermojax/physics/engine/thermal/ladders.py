@@ -1,8 +1,9 @@
 """What every kind of parallel tempering needs: swaps along a ladder, and a rule for stopping.
 
-*Pilot* rows with seeds of their own run alongside the others. The run doubles in length until each
-pilot wanders as widely as they all do together (Gelman and Rubin, Stat. Sci. 7, 457, 1992). So no
-row's draw depends on another row.
+A *ladder* is one row's set of replicas, and a *rung* is one temperature or coupling strength on it.
+*Pilots* are diagnostic chains, with seeds of their own, that run alongside the rows. The run
+doubles in length until each pilot wanders as widely as they all do together (Gelman and Rubin,
+Stat. Sci. 7, 457, 1992). So no row's draw depends on another row.
 """
 
 from collections.abc import Callable
@@ -35,9 +36,9 @@ def until_mixed(
         sweep: The next state, from a sweep's number and a state.
         watched: The quantities that must mix, `(sets, PILOTS, quantities)`. The first set alone
             decides when to stop.
-        state: The first, which in `shard_map` must vary wherever the sweeps do.
+        state: The first state, which in `shard_map` must vary wherever the sweeps do.
         most: The number of sweeps at which to give up.
-        least: The number before which not to stop.
+        least: The number of sweeps before which not to stop.
         stuck: `STUCK`, or such a share for each quantity.
         retuned: Adapts the moves before each doubling, during which they are fixed.
     """
@@ -66,7 +67,10 @@ def until_mixed(
 
 
 def _mixed(means: Array, squares: Array, stuck: np.ndarray | float) -> Array:
-    """From each pilot's time averages, which are measured from where they all began."""
+    """Whether each set of pilots has mixed, judged by the variance between and within them.
+
+    `means` and `squares` are each pilot's time averages, measured from the set's mean at the start.
+    """
     drift = means.mean(axis=1) ** 2
     variance = squares.mean(axis=1) - drift
     allowed = jnp.atleast_2d(jnp.asarray(stuck, means.dtype)) * variance
@@ -94,5 +98,5 @@ def path_length(number: Array) -> Array:
 
 
 def random_pace(die: Array) -> Array:
-    """A share of the longest step: mostly over a half, but down to 1/128, for stiff places."""
+    """A random factor on the step: mostly over a half, but down to 1/128, for stiff places."""
     return jnp.exp2(-die - 6 * die**6)

@@ -18,7 +18,7 @@ _STEPS, _WITNESSES = 1000, 3  # a minimum is believed once this many descents ha
 def lowest(
     seeds: Seeds, landscape: Landscape, start_seeds: UInt32[Array, "starts 2"]
 ) -> tuple[Batch, Array]:
-    """Each row takes one of its lowest minima at random. Also whether all rows' are believed."""
+    """For each row, one of its lowest minima at random; and whether all of them are trusted."""
     fields = landscape.field
     ends, best, believed = tables.by_rows(
         lambda field: _descents(start_seeds, landscape.with_rows(field)), fields
@@ -39,7 +39,7 @@ def _descents(seeds: Seeds, landscape: Landscape) -> PyTree:
     reach = 2 * jnp.where(held < grid[-1:], held, 0).max()
 
     def step(_: Array, state: PyTree) -> PyTree:
-        """Nesterov's method, which stops whenever it is going uphill."""
+        """A step of Nesterov's method, whose momentum is reset whenever it points uphill."""
         x, velocity = state
         force = landscape.force(ahead := x + velocity)
         move = force / (jnp.maximum(landscape.curvature(ahead), 0) + bound + jnp.abs(force) / reach)

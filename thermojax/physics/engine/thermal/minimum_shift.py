@@ -14,7 +14,7 @@ from thermojax.plumbing.parallel import vary_like
 from thermojax.plumbing.shapes import Batch
 
 _TOLERANCE = 4  # of conjugate gradients, in roundings: any tighter, and a free mode is excited
-_STEPS_PER_UNIT = 10  # without rounding, one would do
+_STEPS_PER_UNIT = 10  # conjugate-gradient steps. Without rounding, one per unit would do
 _UNBALANCED = 0.05  # the share of a force that may be left over. More, and nothing resists it
 _BY_TEMPERATURE = (
     "the gradient of a thermal draw by kT is wrong at kT = 0, where its width grows as √kT: take "

@@ -23,12 +23,12 @@ _NOTHING = 1e-30  # keeps an empty cell from being divided by
 
 
 class InWell(NamedTuple):
-    """For each unit. Of the first two, only the derivatives mean anything.
+    """Each unit within its well. Of `position` and `free_energy`, only the derivatives count.
 
     Attributes:
-        position: Where it is.
-        free_energy: Its well's, in kT.
-        deep: Whether it has wells that its quantile does not cross between.
+        position: Moves as the unit must, to keep its quantile.
+        free_energy: The free energy of the unit's well, in kT.
+        deep: Whether the unit has wells that its quantile does not cross between.
     """
 
     position: Array
@@ -37,7 +37,7 @@ class InWell(NamedTuple):
 
 
 def in_own_well(physics: Physics, field: Array, x: Array) -> InWell:
-    """For one state of warm units, each alone in its `field`."""
+    """The `InWell` of one state x, with each unit at kT > 0 and alone in its `field`."""
     fixed = stop_gradient((physics, field))
     table = stop_gradient(tables.tabulated(*fixed))
     edges = table.edges

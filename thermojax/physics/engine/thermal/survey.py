@@ -1,4 +1,4 @@
-"""The lie of an energy about which nothing is known: where it is low, how wide, and if it confines.
+"""Probing an unknown energy: where it is low, how wide its wells are, and whether it confines.
 
 No unit of length or of energy is assumed, so that SI units work in float32.
 """
@@ -18,7 +18,7 @@ from thermojax.plumbing.parallel import map_chunks, vary_like
 
 Energy = Callable[[State], Array]  # V/kT
 _SMALLEST, _LARGEST = -97, 31  # the lengths that are tried, as powers of two
-_RAYS = 16  # from the origin, along which to look for the energy's domain
+_RAYS = 16  # rays from the origin, along which to look for where the energy is finite
 _DESCENT = 256  # steps: enough to grow from the smallest length to the largest, and to settle
 _PERIODS = 2 * np.pi, 1.0  # of an angle in radians, and in turns
 _PHASES = 0.07, 0.31, 0.58, 0.76  # shares of a period, which no symmetry relates
@@ -51,7 +51,7 @@ class Survey(NamedTuple):
 
 
 def surveyed(energy: Energy, seed: Array, like: State) -> Survey:
-    """`like` has a state's shape and type."""
+    """Find a minimum, and the widths, periods and tails. `like` has a state's shape and type."""
     normal = _normal(seed, -1, _RAYS, like)
     centre = _descended(energy, *vary_like(_nearest_finite(energy, normal), like))
     width = _widths(energy, centre)
@@ -147,7 +147,10 @@ def _for_each_unit(function: Callable[[Array], Array], like: State) -> Array:
 
 
 def _widths(energy: Energy, centre: State) -> State:
-    """By bisection of the exponent, on the side that is more open."""
+    """How far each unit can move alone for about one kT, on the side that is more open.
+
+    It is found by bisection of the distance's logarithm.
+    """
     floor = energy(centre)
 
     def width(unit: Array) -> Array:
@@ -164,7 +167,10 @@ def _widths(energy: Energy, centre: State) -> State:
 
 
 def _periods(energy: Energy, x: State) -> State:
-    """A unit is an angle if V varies within a turn, but whole turns change it only by rounding."""
+    """Each unit's period, or zero if it is not an angle.
+
+    A unit is an angle if V varies within a turn, but whole turns change it only by rounding.
+    """
     periods, turns, phases = (jnp.asarray(a, x.dtype) for a in (_PERIODS, _TURNS, _PHASES))
     positions = periods[:, None, None] * (turns[None, :, None] + phases[None, None])
 
@@ -183,7 +189,10 @@ def _periods(energy: Energy, x: State) -> State:
 
 
 def _tail(energy: Energy, centre: State, width: State, period: State) -> Array:
-    """Along each unit's axis, along all of them at once, and away from the origin."""
+    """The least α such that exp(−V/kT) falls as |x|^−α, far from the centre.
+
+    The lines tried are each unit's axis, the diagonal, and the direction away from the origin.
+    """
     floor, free = energy(centre), period == 0
     distances = jnp.asarray(np.r_[-_FAR[::-1], _FAR], centre.dtype)
 

@@ -50,7 +50,7 @@ def energies(physics: Physics, field: Field, x: Batch) -> Batch:
 
 
 def heights(physics: Physics, field: Field, x: Batch) -> Batch:
-    """In kT, above the lowest of the points."""
+    """Each unit's energy at the points, in kT, above that at the lowest of them."""
     energy = energies(physics, field, x)
     return (energy - energy.min(axis=0, keepdims=True)) / temperature(physics, x)
 
@@ -67,7 +67,7 @@ def _powers(field: Field, finer: int) -> Array:
 
 
 def tabulated(physics: Physics, field: Field, finer: int = 1) -> Table:
-    """The table of a unit that nothing confines is NaN."""
+    """Each unit's Boltzmann distribution in its `field`. It is NaN for an unconfined unit."""
     # Begin with every power of two, so that no unit of length is assumed, and close in.
     edges = _powers(field, finer)
     open_ended = jnp.any(heights(physics, field, edges)[jnp.array([0, -1])] < _DEPTH, axis=0)
@@ -126,14 +126,17 @@ def for_rows(physics: Physics, fields: Batch) -> Table:
 
 
 def quantiles(tables: Table, shares: Batch) -> Batch:
-    """`tables` has a row for each of the `shares`, or one for them all."""
+    """The inverse of each unit's cumulative distribution, at the probabilities `shares`.
+
+    `tables` has a row for each row of `shares`, or one for them all.
+    """
     if len(tables.edges) == 1:
         return _interpolate(shares, tables.below[0], tables.edges[0])
     return jax.vmap(_interpolate)(shares[:, None], tables.below, tables.edges)[:, 0]
 
 
 def log_density(tables: Table, x: Batch) -> Batch:
-    """Of `quantiles` at uniform shares, up to a constant."""
+    """The log density at x, up to a constant, of what `quantiles` draws from uniform shares."""
 
     def one(edges: Array, below: Array, x: Array) -> Array:
         cell = jnp.searchsorted(edges, x).clip(1, len(edges) - 1)
@@ -192,7 +195,10 @@ def proposals(physics: Physics, fields: Batch) -> tuple[Table, Array, Array]:
 
 
 def _rough(physics: Physics, fields: Batch, tables: Table) -> Array:
-    """The rows share a potential, so only the first is searched for narrow wells."""
+    """Which units of each row need a finer table.
+
+    The rows share a potential, so only the first is searched for narrow wells.
+    """
     if physics.potential is None:
         return jnp.zeros(fields.shape, bool)
     first = Table(*(part[0] for part in tables))

@@ -1,7 +1,7 @@
-"""Identities with derivatives of their own: ones that move, warn or refuse.
+"""Identity functions with custom derivatives, which add a term, warn, or raise an error.
 
-A call that asks for no derivative pays for none of them. Each derivative is under
-`jax.checkpoint`, so in reverse mode it runs only if the result depends on it.
+A call that asks for no derivative pays for none of them. Each derivative is under `jax.checkpoint`,
+so in reverse mode it runs only if the result depends on it.
 """
 
 import warnings

@@ -1,8 +1,9 @@
 """Coupled nonlinear units, by parallel tempering in the strength of the couplings.
 
 Each row has a ladder of replicas, from uncoupled to fully coupled. The uncoupled one is drawn
-afresh in every sweep, so it crosses any barrier, and swaps carry its news upwards. Each replica
-also moves by Hamiltonian Monte Carlo, and by flipping units over. Every move is exact.
+afresh in every sweep, so it crosses any barrier, and swaps carry its states upwards. Each replica
+also moves by Hamiltonian Monte Carlo, and by flipping the signs of units. Every move keeps the
+Boltzmann distribution.
 """
 
 from functools import partial
@@ -36,8 +37,8 @@ class _Chains(NamedTuple):
     tables: tables.Table
     rough: Array  # (rows, units): where the energy varies too much within a table's cells
     kT: Array
-    scale: Array  # of the couplings
-    width: Array  # of a unit's thermal motion, at the least
+    scale: Array  # each rung's factor on the couplings
+    width: Array  # a lower estimate of the width of each unit's thermal motion
 
     def own(self, x: Replicas) -> Replicas:
         """Each unit's energy without its bonds, in kT."""
@@ -133,7 +134,7 @@ def _afresh(chains: _Chains, old: Batch, shares: Batch, dice: Batch) -> Batch:
 def _glide(
     chains: _Chains, number: Array, x: Replicas, p: Replicas, pace: Array, die: Array
 ) -> Replicas:
-    """Leapfrog steps of a random size."""
+    """One Hamiltonian Monte Carlo move: leapfrog steps of a random size, and a Metropolis test."""
     step = 1.3 * x.shape[2] ** -0.2 * ladders.random_pace(pace)
     length = 3 * ladders.path_length(number)
 
