@@ -24,7 +24,7 @@ _GAIN = 30.0  # a sum of order 1, as other layers make, is a force that lifts a 
 
 @dataclass(frozen=True)
 class _Fixed:
-    """No pytree, because flax refuses arrays in a static attribute."""
+    """Holds a `Physics` without being a pytree, as flax refuses arrays in a static attribute."""
 
     physics: Physics
 
@@ -33,8 +33,9 @@ class _Fixed:
 
 
 class ThermodynamicLayer(nnx.Module):
-    """Inputs `(..., in_features)` to the last `out_features` units of one noisy run.
+    """A flax `nnx` layer that maps inputs to the last `out_features` units of one noisy run.
 
+    Its N = `hidden` + `out_features` coupled units start at x = 0 and follow the Langevin equation.
     Gradients flow through the simulation, to the couplings and to the layers before. The weights
     are stored at the size of an `nnx.Linear`'s, so one optimiser suits the whole network; `params`
     gives them in physical units. Inputs of about unit size suit it, as they do other layers.
@@ -42,12 +43,25 @@ class ThermodynamicLayer(nnx.Module):
     Args:
         in_features: The number of inputs.
         out_features: The number of units that are read.
-        hidden: The number of further units.
-        physics: The units and the bath.
-        clock: After `layer.eval()`, or in an `nnx.view` with `deterministic=True`, it runs on this
-            clock, with `simulate`'s usual integrator.
-        coarse_steps: Until then, and after `layer.train()`, it takes this many semi-implicit steps.
+        hidden: The number of further units, 32 by default.
+        physics: The units and the bath, by default the paper's.
+        clock: The observation time and the step, by default 0.2 and 0.001. After `layer.eval()`, or
+            in an `nnx.view` with `deterministic=True`, it runs on this clock, with `simulate`'s
+            usual integrator.
+        coarse_steps: Until then, and after `layer.train()`, it covers the same time in this many
+            semi-implicit steps, 20 by default. Units with inertia always run on `clock`.
         rngs: For the first weights, and the thermal noise, which has the stream `noise` if any.
+
+    Attributes:
+        input_couplings: `(in_features, N)`, a trained `nnx.Param`.
+        couplings: `(N, N)`, a trained `nnx.Param`, of which the part above the diagonal is used.
+        biases: `(N,)`, a trained `nnx.Param`.
+        deterministic: Whether it runs on `clock`, rather than on the coarse steps. It is noisy
+            either way.
+
+    Raises:
+        ValueError: If `in_features`, `out_features` or `coarse_steps` is under 1, `hidden` is
+            negative, or the physics has a user's `energy` or `force`.
 
     >>> layer = ThermodynamicLayer(5, 3, hidden=8, rngs=nnx.Rngs(0))
     >>> layer(jnp.ones((2, 5))).shape
@@ -88,7 +102,7 @@ class ThermodynamicLayer(nnx.Module):
         """The units and the baths, which are not trained."""
         return (
             self._fixed.physics if "_fixed" in vars(self) else vars(self)["physics"]
-        )  # a pickle's
+        )  # an older pickle keeps it under its own name
 
     @physics.setter
     def physics(self, physics: Physics) -> None:
@@ -96,21 +110,34 @@ class ThermodynamicLayer(nnx.Module):
 
     @property
     def params(self) -> Params:
-        """The couplings and biases to build, for `simulate` or a `Computer`."""
+        """The couplings and biases in physical units, for `simulate` or a `Computer`."""
         w, j, b = self.input_couplings[...], self.couplings[...], self.biases[...]
         return self.scale.params(Params(_GAIN * w, _GAIN / 3 * jnp.triu(j, 1), _GAIN * b))
 
     def set_view(self, deterministic: bool | None = None) -> None:
-        """For `nnx.view`.
+        """Choose between the training and the evaluation clock. `nnx.view` calls this.
 
         Args:
-          deterministic: If True, it runs on its own clock, as after `eval()`. It stays noisy.
+          deterministic: If True, it runs on its own clock, as after `eval()`. It stays noisy. If
+          False, it takes the coarse steps. None, the default, changes nothing.
         """
         if deterministic is not None:
             self.deterministic = deterministic
 
     def run(self, inputs: Float[Array, "... inputs"], key: Key | None = None) -> Run:
-        """The whole run, for a loss that counts heat too. Without a `key` the noise is fresh."""
+        """Simulate the layer and return the whole run, for a loss that counts heat too.
+
+        Args:
+            inputs: `(..., in_features)`, with one trajectory for each row.
+            key: The source of the thermal noise. By default each call draws fresh noise.
+
+        Returns:
+            A `Run` in physical units, with `final` `(..., N)` and `heat` `(...)`.
+
+        Raises:
+            DivergenceError: If a trajectory blows up. Under `jit`, `vmap` or `grad` it is NaN
+                instead.
+        """
         plan = Plan.of(self.physics, self.clock)
         if not self.deterministic and (scheme := for_long_steps(self.physics)).implicit:
             coarse = Clock(self.clock.duration, self.clock.duration / self.coarse_steps)
@@ -125,5 +152,18 @@ class ThermodynamicLayer(nnx.Module):
     def __call__(
         self, inputs: Float[Array, "... inputs"], key: Key | None = None
     ) -> Float[Array, "... outputs"]:
-        """The outputs, in thermal lengths: x itself for the paper's units."""
+        """Simulate the layer and read its outputs.
+
+        Args:
+            inputs: `(..., in_features)`, with one trajectory for each row.
+            key: The source of the thermal noise. By default each call draws fresh noise.
+
+        Returns:
+            `(..., out_features)`, the outputs' final positions in thermal lengths, which for the
+            paper's units is x itself.
+
+        Raises:
+            DivergenceError: If a trajectory blows up. Under `jit`, `vmap` or `grad` it is NaN
+                instead.
+        """
         return self.run(inputs, key).final[..., -self.out_features :] / self.scale.length

@@ -35,7 +35,7 @@ from thermojax.plumbing.shapes import Inputs, Key
 
 __all__ = ["ThermodynamicClassifier", "ThermodynamicRegressor"]
 
-_COPIES = 8  # of a row, on average, that stand for unequal weights
+_COPIES = 8  # the mean number of copies of a row, when resampling stands for unequal weights
 _CHUNK = 32  # rows to a call, so that any number of rows shares one compiled program
 
 
@@ -76,7 +76,7 @@ class _Estimator(BaseEstimator):
     def _checked(
         self, X: ArrayLike, y: ArrayLike | None, **options: PyTree
     ) -> tuple[PyTree, np.ndarray]:
-        """The training data. A frame stays a frame, to be read as a table."""
+        """Validate the settings and the training data. A frame stays a frame, read as a table."""
         self._validate_params()
         self.seed_ = int(check_random_state(self.random_state).randint(2**31 - 1))
         if not is_frame(X):
@@ -102,7 +102,7 @@ class _Estimator(BaseEstimator):
         return recipes.train(jax.random.key(self.seed_), rows, recipe, start=start).computer
 
     def _outputs(self, X: ArrayLike) -> Float[np.ndarray, "rows outputs"]:
-        """Each row's noise comes from its own values, so its answer is the same in any company."""
+        """The mean outputs. Each row's own values seed its noise, so other rows do not matter."""
         check_is_fitted(self)
         computer: Computer = self.computer_  # type: ignore[attr-defined]
         columns = computer.schema.columns
@@ -132,7 +132,10 @@ def _hashes(rows: np.ndarray) -> UInt32[np.ndarray, " batch"]:
 
 
 def _weighted(rows: Dataset, sample_weight: ArrayLike | None) -> tuple[Dataset, np.ndarray]:
-    """The rows that count, in an order of their own. Small whole weights become repeats."""
+    """The rows of positive weight, and their weights. Small whole weights become repeats.
+
+    The rows are sorted by a hash of their values, so the order they came in does not matter.
+    """
     given = np.ones(len(rows)) if sample_weight is None else sample_weight
     weights = check_array(given, ensure_2d=False, dtype=float, input_name="sample_weight")
     if weights.shape != (len(rows),):
@@ -179,24 +182,29 @@ def _mean_states(
 
 
 class ThermodynamicClassifier(ClassifierMixin, _Estimator):
-    """A classifier trained by the default recipe.
+    """A scikit-learn classifier: a thermodynamic computer, trained by the default recipe.
 
-    A tenth of the rows is held out to calibrate `predict_proba`, or a fifth of a small data set.
+    A tenth of the rows is held out to calibrate `predict_proba`, or a fifth if there are under 200.
 
     Args:
-        hidden: Hidden units.
-        epochs: Passes over the data. By default, a number that suits its size.
-        heat_budget: The mean heat of one trajectory to stay under, in kT.
-        trajectories: Runs that are averaged for each answer.
-        physics: By default the paper's.
-        clock: By default the paper's.
-        random_state: Of the training, and of the thermal noise in the answers.
-        class_weight: What each class's rows count for, as a dictionary, or `"balanced"`.
-        params: What training starts from. A `physics.energy` needs it, and has its own `units`.
+        hidden: The number of hidden units, 64 by default.
+        epochs: Passes over the data. By default, a number that suits its size, up to 500.
+        heat_budget: The mean heat of one trajectory to stay under, in kT. By default 10,000.
+        trajectories: The number of noisy runs that are averaged for each answer, 10 by default.
+        physics: The model and the bath, by default the paper's.
+        clock: The observation time and the step, by default the paper's 0.2 and 0.001.
+        random_state: Seeds the training, and the thermal noise in the answers. Once it is fitted,
+            the estimator always gives a row the same answer.
+        class_weight: What each class's rows count for, as a dictionary, or `"balanced"`. By default
+            all count alike.
+        params: What training starts from, by default zeros. A `physics.energy` needs it, and has
+            its own `units`.
 
     Attributes:
         computer_: The trained `Computer`.
-        classes_: The labels, in the order of its outputs.
+        classes_: `(classes,)`, the labels, in the order of its outputs.
+        seed_: The integer seed that was drawn from `random_state`.
+        n_features_in_: The number of columns that it was fitted on.
     """
 
     _parameter_constraints: ClassVar[dict[str, object]] = {
@@ -231,9 +239,22 @@ class ThermodynamicClassifier(ClassifierMixin, _Estimator):
         self.class_weight = class_weight
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Train on an array, or on a frame, which may have categories, dates and gaps.
+        """Train the computer, and calibrate its probabilities.
 
-        A row of twice the weight is seen twice as often.
+        Args:
+            X: `(rows, features)`, an array, or a data frame, which may have categories, dates and
+                missing values.
+            y: `(rows,)`, the class labels.
+            sample_weight: `(rows,)`, by default all 1. A row of twice the weight is seen twice as
+                often.
+
+        Returns:
+            The fitted estimator itself.
+
+        Raises:
+            ValueError: If a setting or the data are invalid, there is only one class, a weight is
+                negative, or all weights are zero.
+            DivergenceError: If training blows up.
         """
         X, y = self._checked(X, y)
         check_classification_targets(y)
@@ -259,25 +280,82 @@ class ThermodynamicClassifier(ClassifierMixin, _Estimator):
         return self
 
     def predict_proba(self, X: ArrayLike) -> Float[np.ndarray, "rows classes"]:
-        """The probability of each of `classes_`."""
+        """Estimate class probabilities, as a calibrated softmax of the mean outputs.
+
+        Args:
+            X: `(rows, features)`, with the columns that `fit` was given. It must be a data frame if
+                that had text or missing values.
+
+        Returns:
+            `(rows, classes)`, the probability of each of `classes_`.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+            ValueError: If `X` does not match the training data.
+            DivergenceError: If a trajectory blows up.
+        """
         outputs = self._outputs(X)
         return self.computer_.softmax(outputs, self.trajectories)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The most probable of `classes_`."""
+        """Predict the class whose output is highest, on average over the trajectories.
+
+        Args:
+            X: `(rows, features)`, with the columns that `fit` was given. It must be a data frame if
+                that had text or missing values.
+
+        Returns:
+            `(rows,)`, labels from `classes_`.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+            ValueError: If `X` does not match the training data.
+            DivergenceError: If a trajectory blows up.
+        """
         best = self._outputs(X).argmax(axis=1)
         return self.classes_[best]
 
 
 class ThermodynamicRegressor(RegressorMixin, _Estimator):
-    """A regressor of one target or several, with the classifier's arguments but `class_weight`.
+    """A scikit-learn regressor of one target or several, trained by the default recipe.
+
+    Args:
+        hidden: The number of hidden units, 64 by default.
+        epochs: Passes over the data. By default, a number that suits its size, up to 500.
+        heat_budget: The mean heat of one trajectory to stay under, in kT. By default 10,000.
+        trajectories: The number of noisy runs that are averaged for each answer, 10 by default.
+        physics: The model and the bath, by default the paper's.
+        clock: The observation time and the step, by default the paper's 0.2 and 0.001.
+        random_state: Seeds the training, and the thermal noise in the answers. Once it is fitted,
+            the estimator always gives a row the same answer.
+        params: What training starts from, by default zeros. A `physics.energy` needs it, and has
+            its own `units`.
 
     Attributes:
         computer_: The trained `Computer`.
+        target_shape_: The shape of one row's target, `()` or `(targets,)`.
+        seed_: The integer seed that was drawn from `random_state`.
+        n_features_in_: The number of columns that it was fitted on.
     """
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """As `ThermodynamicClassifier.fit`."""
+        """Train the computer.
+
+        Args:
+            X: `(rows, features)`, an array, or a data frame, which may have categories, dates and
+                missing values.
+            y: `(rows,)` or `(rows, targets)`, the numbers to predict.
+            sample_weight: `(rows,)`, by default all 1. A row of twice the weight is seen twice as
+                often.
+
+        Returns:
+            The fitted estimator itself.
+
+        Raises:
+            ValueError: If a setting or the data are invalid, a weight is negative, or all weights
+                are zero.
+            DivergenceError: If training blows up.
+        """
         X, y = self._checked(X, y, multi_output=True, y_numeric=True)
         self.target_shape_ = np.shape(y)[1:]
         rows = Dataset.from_arrays(X, y, regression=True)
@@ -285,7 +363,20 @@ class ThermodynamicRegressor(RegressorMixin, _Estimator):
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The targets, from the mean of the trajectories."""
+        """Predict the targets, from the mean outputs over the trajectories.
+
+        Args:
+            X: `(rows, features)`, with the columns that `fit` was given. It must be a data frame if
+                that had text or missing values.
+
+        Returns:
+            `(rows,)` or `(rows, targets)`, as `y` was in `fit`, and in its units.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+            ValueError: If `X` does not match the training data.
+            DivergenceError: If a trajectory blows up.
+        """
         outputs = self._outputs(X)
         assert self.computer_.readout is not None
         return self.computer_.readout.invert(outputs).reshape(-1, *self.target_shape_)

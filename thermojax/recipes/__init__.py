@@ -1,4 +1,10 @@
-"""From a data set to a trained computer, with settings that need no tuning."""
+"""From a data set to a trained computer, with settings that need no tuning.
+
+A recipe is a frozen dataclass of training settings, which `train` follows. `default_recipe` chooses
+one for the data. Two mappings hold, by name, the recipes of the shipped computers: `RECIPES` those
+of dense computers that start from x = 0, and `SPECIAL_RECIPES` those of streams, sparse chips, a
+generator and a computer for sound.
+"""
 
 from thermojax.recipes.action_student import guide_biases, train_student
 from thermojax.recipes.blank import Examples, prepare, untrained

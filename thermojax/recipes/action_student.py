@@ -29,7 +29,24 @@ from thermojax.training.teachers.network import Features
 def guide_biases(
     computer: Computer, teacher: Teacher, inputs: Features, scale: float
 ) -> Float[Array, "... units"]:
-    """b⁰ = −c·A for preprocessed `inputs`. A regression output's is what ends at the teacher's."""
+    """The guide's biases, which drive each uncoupled unit towards the teacher's activation A.
+
+        b⁰ = −c·A
+
+    A regression output instead gets the bias whose guide path ends at the teacher's output.
+
+    Args:
+        computer: The student, with N units.
+        teacher: A network whose hidden units and outputs add up to N.
+        inputs: `(rows, inputs)`, preprocessed, as `computer.inputs` gives them.
+        scale: c, which is 220 in `ActionRecipe`.
+
+    Returns:
+        `(rows, N)`, the biases for `training.guide_paths` or `training.GuideAction`.
+
+    Raises:
+        ValueError: If the teacher has another number of units.
+    """
     if (units := sum(teacher.sizes[1:])) != computer.units:
         raise ValueError(f"the teacher has {units} units, which cannot guide {computer}")
     if computer.readout is None:
@@ -53,7 +70,35 @@ def train_student(
     progress: bool = False,
     **options: PyTree,
 ) -> Trained:
-    """Gradient descent on the action of the guide paths (Eqs. 6-7). Options are as in `train`."""
+    """Train by gradient descent on the Onsager-Machlup action of the guide paths (Eqs. 6-7).
+
+    This is the second half of the paper's method, and `train_teacher` is the first.
+
+    Args:
+        key: The source of all randomness.
+        computer: The student, such as an `untrained` one: an overdamped network that starts at
+            zero.
+        teacher: A trained network whose hidden units and outputs add up to the computer's units.
+        dataset: The training data, or the `Examples` that `prepare` made of them.
+        recipe: The settings, by default the paper's. Its `teacher` is not used.
+        checkpoints: A folder to keep the state in, and to resume from.
+        progress: Whether to show a progress bar. False by default.
+        **options: Any of `mask` (booleans shaped like the parameters, False where they are fixed),
+            `monitor` (`params -> {name: number}`, for the history), `report_every` (updates between
+            reports), `average` (the last fraction of the run to average the parameters over),
+            `balance` (labels `(rows,)` to show equally often, by default a classifier's own),
+            `transform` (`(key, batch) -> batch`, on inputs and guide biases) and `mesh` (devices to
+            share each batch).
+
+    Returns:
+        A `Trained`, with the `computer`, the `history` and the `teacher`.
+
+    Raises:
+        ValueError: If the data are signals, the computer is not such a network, or the teacher has
+            another number of units.
+        TypeError: If an option is unknown.
+        DivergenceError: If training blows up. Its `computer` is the last good one.
+    """
     examples = prepare(computer, dataset)
     driver = Driver.of(examples.dataset, recipe, checkpoints, progress, options)
     computer = planned(examples.dataset, recipe, computer)
@@ -61,6 +106,7 @@ def train_student(
 
 
 def planned(dataset: Dataset, recipe: ActionRecipe, start: Computer) -> Computer:
+    """The start, once it is checked that the action method can train it."""
     check_takes_rows(start, dataset)
     require_network(start.physics, "the action method")
     start.start.require("zero", by="the action method, unlike the pathwise one,")
@@ -70,6 +116,7 @@ def planned(dataset: Dataset, recipe: ActionRecipe, start: Computer) -> Computer
 def trained(
     key: Key, driver: Driver, dataset: Dataset, recipe: ActionRecipe, computer: Computer
 ) -> Trained:
+    """Train the teacher, and then the student."""
     examples = prepare(computer, dataset)
     teaching, learning = jax.random.split(key)
     teacher = train_teacher(teaching, computer, examples, recipe.teacher, **driver.for_a_teacher())

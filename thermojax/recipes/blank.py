@@ -38,17 +38,26 @@ def untrained(
 ) -> Computer:
     """A computer that is sized for the data, with preprocessing fitted to them.
 
+    It has one output unit for each class, or for each number to predict.
+
     Args:
         dataset: The training data.
-        hidden: The units besides the outputs, unless a later argument says how many there are.
-        physics: The model and the bath.
-        clock: When it is read.
-        topology: The couplings that there may be. A sparse one gives `Bonds`.
-        params: What training is to start from, which a `physics.energy` needs. The network's
-            are zero by default.
+        hidden: The number of units besides the outputs, 64 by default. It is not used if
+            `topology`, `params` or `physics.units` says how many there are.
+        physics: The model and the bath, by default the paper's.
+        clock: The observation time and the step, by default 0.2 and 0.001.
+        topology: The couplings that there may be, from `thermojax.topology`. A sparse one gives
+            `Bonds`. By default all units are coupled.
+        params: What training is to start from, which a `physics.energy` needs. The network's are
+            zero by default.
 
     Returns:
         A `Computer` to give `train` as its `start`.
+
+    Raises:
+        ValueError: If the data have only one class, the model has fewer units than outputs,
+            `hidden` is negative, an `energy` has no `params`, or a `topology` comes with `params`
+            or an `energy`.
     """
     check_dataset(dataset)
     schema, targets, readout = dataset.schema, dataset.answers, None
@@ -105,13 +114,13 @@ def output_count(dataset: Dataset) -> int:
 
 
 def is_blank(computer: Computer) -> bool:
-    """Whether all its parameters are still zero."""
+    """Whether all the computer's parameters are still zero."""
     floats = filter(is_float, jax.tree.leaves(computer.params))
     return not any(np.asarray(leaf).any() for leaf in floats)
 
 
 def usual_clock(physics: Physics, units: int) -> Clock:
-    """The paper's, in the physics' own time scale."""
+    """The paper's clock, in the physics' own time scale."""
     return natural_scale(physics, units).clock(Clock())
 
 
@@ -129,7 +138,7 @@ def require_alike(physics: Physics, by: str, but: tuple[str, ...] = ()) -> None:
 
 
 def check_takes_rows(computer: Computer, dataset: Dataset) -> None:
-    """Raise an error if either is for signals, or is no `Computer`."""
+    """Raise an error if the computer or the data are for signals, or it is not a `Computer`."""
     check_computer(computer)
     if computer.schema.signal or dataset.schema.signal:
         raise ValueError(ONLY_FOR_SIGNALS)
@@ -139,6 +148,12 @@ class Examples(NamedTuple):
     """A data set that has been preprocessed for a computer. Make one with `prepare`.
 
     `train_teacher` and `train_student` take it in place of a `Dataset`, to share that work.
+
+    Attributes:
+        inputs: `(rows, inputs)`, after the computer's preprocessing.
+        targets: Output indices `(rows,)` for a classifier, or output positions `(rows, outputs)`
+            for regression.
+        dataset: The data set that they were made from.
     """
 
     inputs: Float[np.ndarray, "rows inputs"]
@@ -147,7 +162,19 @@ class Examples(NamedTuple):
 
 
 def prepare(computer: Computer, dataset: Dataset | Examples) -> Examples:
-    """The inputs and targets as `computer` takes them."""
+    """Preprocess a data set's inputs and targets for a computer.
+
+    Args:
+        computer: The computer whose preprocessing, classes and read-out apply.
+        dataset: Rows or pictures, with targets. `Examples` are returned as they are.
+
+    Returns:
+        `Examples`, with the `inputs` `(rows, inputs)`, the `targets` and the `dataset`.
+
+    Raises:
+        ValueError: If either is for signals, or the data's columns or targets do not fit the
+            computer.
+    """
     if isinstance(dataset, Examples):
         return dataset
     check_takes_rows(computer, dataset)

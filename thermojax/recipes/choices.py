@@ -25,7 +25,7 @@ def with_choices(computer: Computer, recipe: ComposedRecipe) -> Computer:
 
 
 def warn_of_idle_choices(computer: Computer, recipe: ComposedRecipe) -> None:
-    """Some choices only say how to begin, so do nothing for a computer that has begun."""
+    """Warn of choices that will have no effect, as those for a new computer on a trained one."""
     is_new = computer.physics.energy is None and is_blank(computer)
     learns_wiring = bool(recipe.wiring and recipe.wiring.epochs)
     if learns_wiring and not is_new:
@@ -75,7 +75,7 @@ def _wired(computer: Computer, wiring: Wiring) -> Computer:
 
 
 def _most_bonds(computer: Computer) -> int:
-    """Of any unit or input. A blank computer has all that its graph allows."""
+    """The most bonds that any unit or input has. A blank computer has all its graph allows."""
     couplings = computer.params[:2]
     w, j = jax.tree.map(np.ones_like, couplings) if is_blank(computer) else couplings
     fed, pairs = listed(w)[0], listed(each_bond_once(j))[0]

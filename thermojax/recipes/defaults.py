@@ -35,10 +35,10 @@ _KEPT_BY_A_LISTENER = "frame", "tail", "resonators", "heat_budget"
 class _Regime(NamedTuple):
     """Settings for the paper's clock and the default budget."""
 
-    most_rows: float  # of a table
+    most_rows: float  # the largest table that the regime is for
     recipe: PathwiseRecipe
-    updates: int = 1500  # the fewest; but a sharp table gets no more than three for each row
-    jitter: float = 1.0  # of a table's rows, as a share of the gaps between them
+    updates: int = 1500  # the fewest, though from 500 rows on that is at most three for each row
+    jitter: float = 1.0  # the noise on a table's rows, as a share of the gaps between them
 
 
 _TABLE = PathwiseRecipe(blur=0.0, teacher_weight=1.0)
@@ -46,11 +46,11 @@ _SMOOTH = replace(_TABLE, batch_size=64, learning_rate=0.02, teacher_temperature
 _SHARP = replace(_TABLE, learning_rate=0.07, coupling_rate=5.0, weight_decay=0.003, scale=8.0)
 _KERNEL = replace(_SHARP, batch_size=128, teacher=KernelRecipe(), teacher_temperature=0.04)
 _REGIMES = {
-    # They would be memorised, so they are jittered widely, and a smooth network labels the copies.
+    # Few rows would be memorised, so they get much noise, and a smooth network labels the copies.
     "few rows": _Regime(499, _SMOOTH),
-    # They show where the boundaries are, and a kernel follows those more closely than a network.
+    # These rows locate the class boundaries, which a kernel follows more closely than a network.
     "some rows": _Regime(KernelRecipe.most_rows, _KERNEL, 4500, 0.6),
-    # Their own labels are enough, and a kernel would take too long.
+    # With many rows the labels are enough, and a kernel would take too long.
     "many rows": _Regime(math.inf, _SHARP, 6000, 0.6),
     # Shifts and blurred steps keep the maps smooth, so no teacher is needed.
     "pictures": _Regime(0, PathwiseRecipe()),
@@ -72,20 +72,33 @@ def default_recipe(
     start: Computer | None = None,
     stream: bool = False,
 ) -> Any:
-    """Settings that suit the data's size and kind.
+    """Choose training settings that suit the data's size and kind.
+
+    In the pathwise method, grey pictures of at least 20 × 20 are augmented with shifts. Other rows
+    are taken as a table, and get noise on their inputs. The teacher is then a small neural network
+    for under 500 rows and a kernel regression for up to 6,000; a larger table needs none.
 
     Args:
         dataset: The training data.
-        method: `"pathwise"` or `"action"`.
-        hidden: The hidden units that the action method's teacher must match, or the slow units
-            of a computer for signals. Any other computer gets its size from its `start`.
-        heat_budget: In kT, or None for no limit. A low one wants weaker fields. By default it is
-            10,000, or for signals the start's or `SignalRecipe`'s. The action method takes none.
+        method: `"pathwise"` (the default), for backpropagation through the simulation, or
+            `"action"`, for the paper's method.
+        hidden: The hidden units that the action method's teacher must match, or the slow units of a
+            computer for signals; 64 by default. Any other computer gets its size from its `start`.
+        heat_budget: The mean heat of an answer to stay under, in kT, or None for no limit. A low
+            one gets settings for weaker fields. By default it is 10,000, or for signals the start's
+            or `SignalRecipe`'s. The action method takes none.
         start: The computer to be trained, whose size and clock then count too.
-        stream: Whether it is never to be reset. A `start` with a fade implies it.
+        stream: Whether the computer is never to be reset. False by default, but a `start` with a
+            fade implies it.
 
     Returns:
-        A `PathwiseRecipe` or an `ActionRecipe`, or for signals a `SignalRecipe`.
+        A `PathwiseRecipe`, which for a stream is a `StreamRecipe`; an `ActionRecipe`; or for
+        signals a `SignalRecipe`. Change its settings with `dataclasses.replace`.
+
+    Raises:
+        ValueError: If the method is unknown or the budget is not positive; if the action method is
+            given signals, a stream, a budget or fewer than 2 hidden units; or if a stream is given
+            signals.
     """
     if method not in ("pathwise", "action"):
         raise ValueError(f"unknown method {method!r}: choose from pathwise, action")
@@ -179,7 +192,7 @@ def _for_data(dataset: Dataset, size: float) -> PathwiseRecipe:
 
 
 def _clock_length(computer: Computer | None) -> float:
-    """How many times the paper's its duration is, each in its device's own time, if known."""
+    """The computer's observation time over the paper's, each in its own time scale, or else 1."""
     if computer is None or not is_network(computer.physics):
         return 1.0
     time = natural_scale(computer.physics, computer.units).time
@@ -214,11 +227,20 @@ def signal_recipe(dataset: Dataset) -> SignalRecipe:
 
 
 def generator_recipe(dataset: Dataset) -> GeneratorRecipe:
-    """Settings for `train_generator` that suit the number of pictures."""
+    """Choose settings for `train_generator` that suit the number of pictures.
+
+    Args:
+        dataset: The training pictures.
+
+    Returns:
+        The default `GeneratorRecipe` with 20 epochs, or as many as keep the number of examples that
+        are shown between 256,000 and 1,200,000.
+    """
     return GeneratorRecipe(epochs=_epochs(len(dataset), 2000 * 128, 20, 1.2e6))
 
 
 def _epochs(rows: int, fewest_examples: float, usual: float, most_examples: float) -> float:
+    """The `usual` number of epochs, adjusted to keep the examples shown within the limits."""
     return max(fewest_examples, min(usual * rows, most_examples)) / rows
 
 
@@ -239,7 +261,10 @@ def _table_teacher(dataset: Dataset, hidden: tuple[int, ...], activation: str) -
 
 
 def _gap(dataset: Dataset) -> float:
-    """The typical gap between rows, for each column; but less with over 30 rows a column."""
+    """The median distance from a row to its nearest neighbour, over √columns.
+
+    It is capped at 0.8, and lower if there are over 30 rows for each column.
+    """
     rows, columns = dataset.inputs.shape
     sample = dataset.inputs[:: math.ceil(rows / 1000)]
     gap = np.median(_to_nearest_other(Preprocessing.robust(sample)(sample))) / columns**0.5

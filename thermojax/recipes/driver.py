@@ -33,9 +33,9 @@ from thermojax.training.fitting.checkpoint import notes_in
 
 OPTIONS = ("mask", "monitor", "mesh", "average", "report_every", "balance", "transform")
 _MISS = 0.035  # of the budget, either side of the aim
-_LANDINGS = 2  # short phases, at the most, that bring the heat to its aim
-_AUDITS = 3  # whose mean decides whether another is needed
-LANDING_STEPS = 400  # the fewest in which a multiplier settles
+_LANDINGS = 2  # the most fine-tuning phases that are added to bring the heat to its aim
+_AUDITS = 3  # measurements of the heat, whose mean decides whether to fine-tune again
+LANDING_STEPS = 400  # the fewest updates in which the Lagrange multiplier settles
 
 
 class Budget(NamedTuple):
@@ -43,9 +43,9 @@ class Budget(NamedTuple):
 
     Attributes:
         limit: In kT, or None for no limit.
-        audit: `(key, trained) -> energy`, as it will be scored.
-        multiplier: The first. By default, that on which the last phase had settled.
-        steps: In how many it is to settle, if that is not within this one phase.
+        audit: `(key, trained) -> energy`, which measures the mean energy as it will be scored.
+        multiplier: The first Lagrange multiplier. By default, where the last phase's had settled.
+        steps: The updates over which the multiplier is to settle, if not just this phase's.
         slight: A multiplier that the loss hardly feels.
     """
 
@@ -61,7 +61,7 @@ class Phase:
     """One call of `fit`, whose arguments most of these are.
 
     Attributes:
-        name: Of its bar and its checkpoint.
+        name: The label of its progress bar, and the name of its checkpoint.
         built: Makes the computer, in its own units, from what is being trained. A phase that has
             none only prepares for the others: it is not monitored, averaged or in the history.
     """
@@ -95,7 +95,7 @@ class Driver:
     transform: Transform | None = None
     settings: Json = field(default_factory=dict)  # the recipe's, which each checkpoint keeps
     history: list[dict[str, float]] = field(default_factory=list)
-    _near_budget: bool = False  # whether the last phase came up against it
+    _near_budget: bool = False  # whether the last phase's heat came near the budget
 
     @classmethod
     def of(
@@ -106,7 +106,7 @@ class Driver:
         progress: bool,
         options: dict[str, Any],
     ) -> "Driver":
-        """With the user's options, or an error for any that no phase would use."""
+        """A driver with the user's options, or an error for any that no phase would use."""
         if unknown := sorted(set(options) - set(OPTIONS)):
             raise TypeError(
                 f"training takes no option {unknown[0]!r}: its options are {', '.join(OPTIONS)}, "
@@ -128,7 +128,7 @@ class Driver:
 
     @property
     def multiplier(self) -> float:
-        """The budget's, as the last phase left it."""
+        """The heat budget's Lagrange multiplier, as the last phase left it."""
         return settled_multiplier(self.history)
 
     def options_of(self, name: str, transform: Transform | None) -> dict[str, Any]:
@@ -169,7 +169,10 @@ class Driver:
     def land(
         self, key: Key, trained: PyTree, budget: Budget, go_on: Callable[[str, Key, PyTree], PyTree]
     ) -> PyTree:
-        """A short run may end before its multiplier has settled. It must then `go_on` a little."""
+        """Fine-tune with `go_on` until the measured heat is near its aim, at most twice.
+
+        A short run may end before its Lagrange multiplier has settled.
+        """
         if budget.limit is None or budget.audit is None or not self._near_budget:
             return trained
         keys = jax.random.split(key, (_LANDINGS + 1, 1 + _AUDITS))
@@ -183,7 +186,7 @@ class Driver:
         return trained
 
     def _warn_of_another_recipe(self, checkpoint: Path | None) -> None:
-        """`fit` knows the run's data and length, but cannot see into its optimiser or its loss."""
+        """Warn if the checkpoint has another recipe. `fit` cannot see into an optimiser or loss."""
         if checkpoint is None or not checkpoint.exists():
             return
         then = notes_in(checkpoint).get("recipe", {})

@@ -44,7 +44,7 @@ def settings_of(recipe: PyTree) -> Json:
 
 
 def warn_if_over_budget(recipe: PyTree, spent: float, error: float) -> None:
-    """`spent` is a mean in kT, with this standard `error`."""
+    """Warn if the mean energy `spent`, in kT, is over budget by two standard `error`s or more."""
     budget = getattr(recipe, "heat_budget", None)
     if budget is not None and spent - _BEYOND_LUCK * error > budget:
         warnings.warn(
@@ -54,7 +54,7 @@ def warn_if_over_budget(recipe: PyTree, spent: float, error: float) -> None:
 
 
 def _with_stable_step(key: Key, computer: Computer, sample: Dataset) -> tuple[Computer, Json]:
-    """Training may make units stiffer than the clock's step can follow. That must not lose them."""
+    """Score the computer, with a shorter step if training made it too stiff for its clock."""
     dt, divisors = computer.clock.dt, iter(_SHORTER_STEPS)
     while True:
         try:

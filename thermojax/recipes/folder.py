@@ -19,6 +19,20 @@ def run_folder(
     A run is finished once `out/computer.npz` exists, so write that last. An unfinished run with
     the same JSON `settings` is resumed. Anything else in the way is an error unless `overwrite`,
     and even then an old result stays until the new one replaces it.
+
+    Args:
+        out: The run's folder, which is made if need be, and locked until the `with` block ends.
+        settings: Plain JSON values that identify the run.
+        overwrite: Whether to go ahead despite a finished run, or an unfinished one with other
+            settings, whose checkpoints are then deleted. False by default.
+
+    Yields:
+        The path `out/unfinished`, to give `train` as its `checkpoints`. Its checkpoints are deleted
+        when the block ends without an error.
+
+    Raises:
+        FileExistsError: If another run is using the folder. Without `overwrite`, also if it holds a
+            finished run, or the checkpoints of one with other settings.
     """
     out = Path(out)
     checkpoints = out / "unfinished"

@@ -48,7 +48,14 @@ _FIRST_MULTIPLIER = 3.0  # this loss is about a hundred times a classifier's
 
 
 class TrainedGenerator(NamedTuple):
-    """A trained generator, and the `history` of its training as in `Fit`."""
+    """What `train_generator` returns. It unpacks to `generator, history`.
+
+    Attributes:
+        generator: The trained `Generator`.
+        history: A dictionary for each report, with the `step` reached, the mean `loss` since the
+            last report, and whatever `monitor` returned. Under a heat budget it also has the
+            Lagrange `multiplier`, and `budget_used`, the heat as a fraction of the budget.
+    """
 
     generator: Generator
     history: list[dict[str, float]]
@@ -70,17 +77,35 @@ def train_generator(
     progress: bool = False,
     **options: PyTree,
 ) -> TrainedGenerator:
-    """`train` with a `GeneratorRecipe`, on small grey pictures with or without labels.
+    """Train a generator of small grey pictures, as the decoder of a variational autoencoder.
+
+    This is `train` with a `GeneratorRecipe`. If the pictures have labels, the generator can be
+    asked for a class.
 
     Args:
         key: The source of all randomness.
-        dataset: Pictures whose pixels run from 0 to 255.
-        recipe: By default, settings that suit the data.
-        physics: Of the units, which are all alike.
-        clock: Of each stage but the first, which runs for a quarter as long.
+        dataset: Grey pictures whose pixels run from 0 to 255, with or without labels.
+        recipe: By default, settings that suit the number of pictures.
+        physics: The units, which must all be alike, and the bath. By default the paper's.
+        clock: The duration and the step of each stage but the first, which runs for a quarter as
+            long. By default 0.2 and 0.0005, in the physics' own time scale.
         checkpoints: A folder to keep each phase's state in, and to resume from.
-        progress: Whether to show progress bars.
-        options: Those of `train`, but for `mask`. A `monitor` gets each stage's parameters.
+        progress: Whether to show progress bars. False by default.
+        **options: Any of `monitor` (`params -> {name: number}`, which gets each stage's parameters
+            and adds to the history), `report_every` (updates between reports), `average` (the last
+            fraction of the run to average the parameters over), `balance` (labels `(rows,)` to show
+            equally often), `transform` (`(key, batch) -> batch`, on pixels from 0 to 1 and labels)
+            and `mesh` (devices to share each batch).
+
+    Returns:
+        A `TrainedGenerator`, with the `generator` and the `history`.
+
+    Raises:
+        ValueError: If the data are not such pictures, the generator would have over 2,500 units,
+            the physics is not a network of like units with a smooth response to a force, or a
+            `mask` is given.
+        TypeError: If an option is unknown.
+        DivergenceError: If training blows up. Its `computer` is the last good generator.
     """
     check_dataset(dataset)
     recipe = recipe or generator_recipe(dataset)
@@ -105,7 +130,7 @@ def blank(
 
 
 def planned(dataset: Dataset, recipe: GeneratorRecipe, start: object) -> Generator:
-    """Its encoder is thrown away, so a trained generator cannot go on."""
+    """The blank generator to train. A trained one is refused, since its encoder was not kept."""
     if not isinstance(start, Generator) or any(map(np.any, jax.tree.leaves(start.params))):
         raise ValueError(
             "a generator is trained from nothing, so takes no start: give physics= and clock="
@@ -144,7 +169,7 @@ def train_decoder(
     units: Physics = Physics(),
     built: Callable[[Autoencoder], Generator] | None = None,
 ) -> tuple[Autoencoder, Drawing]:
-    """For reduced `units` with this `response`. Also returns the objective."""
+    """Train the autoencoder for reduced `units` with this `response`. Also return its objective."""
     _, looking, starting, training = jax.random.split(key, 4)
     pixels = (dataset.inputs / np.float32(255)).astype(np.float32)
     names, labels = _labelled(dataset)
@@ -201,7 +226,7 @@ def checked_shape(dataset: Dataset, recipe: GeneratorRecipe) -> tuple[int, ...]:
 
 
 def _clusters(pixels: np.ndarray) -> np.ndarray:
-    """Model-made labels for pictures that have none. Only the eye learns from them."""
+    """Labels from k-means, for pictures that have none. Only the perceptual network uses them."""
     from scipy.cluster.vq import kmeans2
 
     sample = pixels[:: max(len(pixels) // 5000, 1)]

@@ -45,6 +45,7 @@ _BEST = PathwiseRecipe(
 )
 _SHORTER = replace(_BEST, epochs=40, fine_epochs=0, weight_decay=0.03, scale=5.0, margin=0.0)
 
+# By name, the recipes that give a dense computer that starts from x = 0.
 RECIPES: Mapping[str, Recipe] = {
     "mnist-paper": ActionRecipe(),
     "mnist-best": _BEST,
@@ -79,7 +80,7 @@ RECIPES: Mapping[str, Recipe] = {
     ),
 }
 
-# Those that give something else than a dense computer that starts from x = 0.
+# By name, the other recipes: streams, sparse chips, a generator and a computer for sound.
 SPECIAL_RECIPES: Mapping[str, Recipe | GeneratorRecipe | SignalRecipe] = {
     "mnist-stream": as_kind(
         StreamRecipe,

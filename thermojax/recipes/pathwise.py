@@ -49,13 +49,14 @@ from thermojax.training.objectives.fade import better_fade
 from thermojax.training.objectives.layered import Layered
 from thermojax.training.trainable import split
 
-_AUDITED_ROWS = 4096  # from which each audit draws its own
-_AUDIT_EFFORT = 2**26  # steps of one unit in an audit, so that a slow computer gets fewer rows
-_PLAIN_RATE = 3.0  # of a user's parameters that are no matrix, over the learning rate
+_AUDITED_ROWS = 4096  # the sample from which each measurement of the heat draws its rows
+_AUDIT_EFFORT = 2**26  # units × steps × rows in a measurement, so a slow computer gets fewer rows
+_PLAIN_RATE = 3.0  # the factor on the learning rate for a user's arrays that are not matrices
 _USUAL_KT = 1e-6, 1e6  # outside these, an energy's parameters are hardly of order 1
 
 
 def planned(dataset: Dataset, recipe: PathwiseRecipe, start: Computer) -> Computer:
+    """The start with the recipe's choices, once it is checked that they can be kept."""
     check_takes_rows(start, dataset)
     if not is_network(start.physics):
         _check_users_model(start, recipe)
@@ -79,6 +80,7 @@ def _check_users_model(computer: Computer, recipe: PathwiseRecipe) -> None:
 def trained(
     key: Key, driver: Driver, dataset: Dataset, given: PathwiseRecipe, computer: Computer
 ) -> Trained:
+    """Train the teacher, if the recipe has one, and then the computer."""
     recipe, examples = given.choose(), prepare(computer, dataset)
     warn_of_idle_choices(computer, recipe)
     if recipe.wiring and recipe.wiring.epochs and is_blank(computer) and driver.mask is not None:
@@ -199,7 +201,7 @@ class _Phases:
         )
 
     def _coarsely(self, name: str, key: Key, params: PyTree, epochs: float, rate: float) -> PyTree:
-        """If the couplings outgrow the coarse clock, the phase begins again on a finer one."""
+        """Train on a coarse clock. If the couplings outgrow it, begin again on a finer one."""
         objective = coarsened(self.own, self.recipe.coarse_steps, params)
         while True:
             try:
@@ -223,6 +225,7 @@ class _Phases:
         return fade is not None
 
     def _landing(self, name: str, key: Key, params: PyTree) -> PyTree:
+        """A short phase of fine-tuning, which brings the heat to its aim."""
         recipe = self.recipe
         epochs = max(recipe.epochs / 10, LANDING_STEPS * recipe.batch_size / len(self.inputs))
         return self._coarsely(name, key, params, epochs, recipe.learning_rate / 4)
@@ -247,7 +250,10 @@ def _mean_heat(
 
 
 def _transform(recipe: PathwiseRecipe, teacher: Teacher | KernelTeacher | None) -> Transform | None:
-    """All its numbers are leaves, so that another table needs no new compiled program."""
+    """The recipe's augmentation and distillation, as one transform of a batch.
+
+    Its numbers are pytree leaves, so that another table needs no new compiled program.
+    """
     if teacher is None:
         return recipe.augment
     labeller = teacher._with_scale_in_weights() if isinstance(teacher, Teacher) else teacher
@@ -258,7 +264,7 @@ def _transform(recipe: PathwiseRecipe, teacher: Teacher | KernelTeacher | None) 
 
 
 def _objective(computer: Computer, recipe: ComposedRecipe, inputs: np.ndarray) -> Pathwise:
-    """On the computer's own clock."""
+    """The recipe's objective, on the computer's own clock."""
     classes = CrossEntropy(computer.outputs, recipe.scale, recipe.margin)
     return Pathwise(
         squared_error if computer.readout else classes,

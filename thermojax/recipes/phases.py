@@ -17,7 +17,17 @@ from thermojax.training.teachers.network import Teacher
 
 
 class Trained(NamedTuple):
-    """A trained computer, the `history` of its training as in `Fit`, and its teacher if any."""
+    """What `train` returns. It unpacks to `computer, history, teacher`.
+
+    Attributes:
+        computer: The trained computer. Its `training` records the recipe, and the mean heat and
+            work on a sample of the training rows.
+        history: A dictionary for each report, with the `step` counted across the phases, the mean
+            `loss` since the last report, and whatever `monitor` returned. Under a heat budget it
+            also has the Lagrange `multiplier`, and `budget_used`, the heat as a fraction of the
+            budget.
+        teacher: The digital model that the computer learned from, or None if there was none.
+    """
 
     computer: Computer
     history: list[dict[str, float]]
@@ -25,12 +35,14 @@ class Trained(NamedTuple):
 
 
 def steps_for(epochs: float, rows: int, batch_size: int) -> int:
+    """The number of updates that make `epochs` passes over the rows, and at least one."""
     if not (0 < epochs < np.inf and batch_size > 0):
         raise ValueError(f"epochs and batch size must be positive, not {epochs} and {batch_size}")
     return max(1, round(epochs * rows / batch_size))
 
 
 def cosine(peak: float, steps: int) -> optax.Schedule:
+    """A learning rate that rises to `peak` over a 30th of the steps, then decays as a cosine."""
     if not 0 < peak < np.inf:
         raise ValueError(f"the learning rate must be positive, not {peak}")
     return Partial(_warm_cosine, peak, steps // 30, steps)

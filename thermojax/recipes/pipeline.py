@@ -40,26 +40,41 @@ def train(
     progress: bool = False,
     **options: PyTree,
 ) -> Trained | TrainedGenerator:
-    """Train a computer of any kind on all of `dataset`. One key gives one result.
+    """Train a computer of any kind on all of `dataset`.
+
+    The same key and arguments give the same result. No rows are held out.
 
     Args:
         key: The source of all randomness.
         dataset: Rows, pictures or signals, with classes or regression targets. A generator's
             pictures need no labels.
-        recipe: By default, settings that suit the data and the computer.
-        start: A computer to go on from, or an `untrained` one of another size, graph or model.
-        physics: Without a `start`, that of a new computer. By default the paper's.
-        clock: Likewise its clock. By default the usual one, in the physics' own time scale.
+        recipe: A `PathwiseRecipe` or one of its subclasses, an `ActionRecipe`, a `SignalRecipe` or
+            a `GeneratorRecipe`. By default, settings that suit the data and the computer.
+        start: A computer to go on from, or an `untrained` one of another size, graph or model. By
+            default a new one, which for rows or pictures has 64 hidden units.
+        physics: Without a `start`, the model and the bath of the new computer. By default the
+            paper's.
+        clock: Without a `start`, its observation time and step. By default the usual ones, in the
+            physics' own time scale.
         checkpoints: A folder to keep each phase's state in, and to resume from.
-        progress: Whether to show progress bars.
-        options: `mask`, `monitor`, `mesh`, `average`, `report_every`, `balance` and `transform`,
-            as `fit` takes them. The mask and the monitor are of the computer's own parameters.
+        progress: Whether to show progress bars. False by default.
+        **options: Any of seven keywords. `mask` is booleans shaped like the computer's parameters,
+            which keep their starting values where it is False. `monitor` is
+            `params -> {name: number}`, which adds figures to the history at each report.
+            `report_every` is the number of updates between reports. `average` is the last fraction
+            of each phase over whose reports the parameters are averaged, by default 0. `balance` is
+            a class label for each row, `(rows,)`, to show every class equally often. `transform` is
+            `(key, batch) -> batch`, applied before the recipe's own. `mesh` is the devices that
+            share each batch. Signals take no `transform`, and a generator no `mask`.
 
     Returns:
-        `Trained`, or for a `GeneratorRecipe` a `TrainedGenerator`.
+        A `Trained`, with the `computer`, the `history` and the `teacher`. For a `GeneratorRecipe`,
+        a `TrainedGenerator`, with the `generator` and the `history`.
 
     Raises:
-        ValueError: Naming any choice that this kind of recipe cannot keep.
+        ValueError: Naming any choice that this kind of recipe cannot keep, or if a `start` comes
+            with a `physics` or a `clock`, or a checkpoint is that of another run.
+        TypeError: If `recipe` is not a recipe, or an option is unknown.
         DivergenceError: If training blows up. Its `computer` is the last good one.
     """
     check_dataset(dataset)

@@ -19,12 +19,12 @@ class Reduction:
     """The way from a computer's units to those in which its kT, μ and thermal length are 1.
 
     Args:
-        computer: In its own units.
-        checkpoints: Those of the run.
+        computer: The computer, in its own units.
+        checkpoints: The run's folder. A run that began in checkpoint format 1 is not rescaled.
         time: The unit of time, if it is not to be the one in which μ is 1.
 
     Attributes:
-        computer: In the reduced units.
+        computer: The same computer, in the reduced units.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Reduction:
         return replace(self._original, params=self._up.params(params))
 
     def restore(self, reduced: Computer) -> Computer:
-        """A computer whose start, clock, mobilities and masses were trained too."""
+        """Return to the original units, with a trained start, clock, mobilities and masses too."""
         moving = self._up.physics(reduced.physics)
         return with_start(
             self._original,

@@ -10,26 +10,29 @@ USUAL_HIDDEN = 64  # as in the paper
 
 
 class Default(float):
-    """A number that nobody chose. So it may give way to what suits the computer better."""
+    """A default value that the user did not set, so one that suits the computer may replace it."""
 
 
 @dataclass(frozen=True)
 class TeacherRecipe:
-    """How to train a digital network. The defaults are the paper's teacher.
+    """How to train a digital neural network. The defaults are the paper's teacher.
 
     Attributes:
-        hidden: The widths of its hidden layers.
-        epochs: Passes over the data.
-        batch_size: Examples per update.
-        learning_rate: Constant for `"sgd"`; the peak of a cosine for `"adamw"`.
-        weight_decay: As the optimiser understands it.
-        optimizer: `"sgd"` or `"adamw"`.
-        activation: The name of a function in `jax.nn`.
-        input_length: The typical length that its inputs are scaled to.
-        init_gain: The deviation of the starting weights, times √fan-in.
-        augment: Distortions of its training inputs.
+        hidden: The widths of its hidden layers, by default (32, 32).
+        epochs: Passes over the data, 300 by default.
+        batch_size: Examples per update, 256 by default.
+        learning_rate: Constant for `"sgd"`; the peak of a warm-up and cosine decay for `"adamw"`.
+            By default 0.2.
+        weight_decay: Each update shrinks the parameters by this × the learning rate, as a fraction
+            of their size. By default 1e-4.
+        optimizer: `"sgd"` (the default) or `"adamw"`.
+        activation: The name of a function in `jax.nn`, by default `"tanh"`.
+        input_length: The root-mean-square Euclidean length that its inputs are scaled to, by
+            default 1.5.
+        init_gain: The standard deviation of the starting weights, times √fan-in. By default 2.
+        augment: Distortions of its training inputs, by default none.
         penalties: Candidates for α, in a penalty of α/2 × the squared weights on the loss summed
-            over all rows. Cross-validation picks one.
+            over all rows. Cross-validation picks one. By default there is no penalty.
     """
 
     hidden: tuple[int, ...] = (32, 32)
@@ -47,10 +50,14 @@ class TeacherRecipe:
 
 @dataclass(frozen=True)
 class KernelRecipe:
-    """A `KernelTeacher`, which tunes itself. Its scores for classes run from about 0 to 1.
+    """A teacher by kernel ridge regression, a `KernelTeacher`, which tunes itself.
+
+    Its scores for classes run from about 0 to 1, so they need a `teacher_temperature` well under 1.
+    `default_recipe` gives it 0.04.
 
     Attributes:
-        most_rows: It learns from this many at most, since its time grows as their cube.
+        most_rows: It learns from this many rows at most, since its time grows as their cube. By
+            default 6,000.
     """
 
     most_rows: int = 6000
@@ -60,14 +67,23 @@ class KernelRecipe:
 class ActionRecipe:
     """The paper's method. The defaults reproduce the paper on MNIST.
 
+    A digital teacher is trained first. Its activations A set the biases b⁰ = −c·A of a guide, an
+    uncoupled computer at zero temperature. The computer then descends the Onsager-Machlup action S
+    of the guide's paths, θ ← θ − α ∂S/∂θ (Eqs. 6-7).
+
     Attributes:
-        teacher: Its hidden layers must add up to the computer's hidden units.
-        epochs: Class-balanced passes; a pass has as many trajectories as the data have rows.
-        batch_size: Trajectories per update. Their gradients add up.
-        learning_rate: α in Eqs. 6-7.
-        coupling_rate: The step of the couplings between units, relative to α.
-        guide_scale: c in b⁰ = −c·A.
-        gradient: As in `GuideAction.build`.
+        teacher: How to train the teacher, by default as in the paper. Its hidden layers must add up
+            to the computer's hidden units.
+        epochs: Class-balanced passes, 16.5 by default. A pass has as many trajectories as the data
+            have rows.
+        batch_size: Trajectories per update, 1 by default. Their gradients add up.
+        learning_rate: α, by default 1e-5. Inputs that are shorter than MNIST's get larger steps for
+            the input couplings and the biases, to make up for it.
+        coupling_rate: The step of the couplings between units, relative to α. By default 1.
+        guide_scale: c, by default 220.
+        gradient: `"autodiff"` differentiates the full action; `"analytic"` is Eqs. 8-10;
+            `"compressed"`, the default, is Eqs. 8-10 with the steps reduced to a few functions of
+            time.
     """
 
     teacher: TeacherRecipe = TeacherRecipe()
@@ -83,13 +99,17 @@ class ActionRecipe:
 class Stream:
     """The start of a computer that is never reset. Its heat is the work on its units.
 
+    Give it to a pathwise recipe, as in `recipe.choose(start=Stream())`.
+
     Attributes:
         period: The time for each answer. By default, the duration of the computer's clock.
-        fade_end: The fraction of the period over which one input fades into the next. If you
-            give none, a computer that has a fade keeps it.
-        output_rest: Where biases first hold a classifier's outputs, in thermal lengths. A constant
-            bias costs no work, and far from zero a unit is stiffer, and so quieter and quicker.
-        shape_fade: Whether training then bends that fade, and keeps the new one if it is better.
+        fade_end: The fraction of the period over which one input fades into the next. If you give
+            none, it is 0.4, but a computer that has a fade keeps it.
+        output_rest: Where biases first hold a new classifier's outputs, in thermal lengths; 4 by
+            default. A constant bias costs no work, and far from zero a unit is stiffer, and so
+            quieter and quicker.
+        shape_fade: Whether training then optimises the shape of that fade, and keeps the new one if
+            it is better. False by default.
     """
 
     period: float | None = None
@@ -102,15 +122,18 @@ class Stream:
 class Wiring:
     """Sparse layers, in which every unit has few bonds.
 
+    Give it to a pathwise recipe, as in `recipe.choose(wiring=Wiring())`.
+
     Attributes:
-        layers: The sizes of the hidden layers.
-        bonds: The most that any unit or input has.
-        epochs: Passes that first choose the bonds of an untrained computer, by pruning dense
-            layers. With none, it keeps the random bonds of a `topology.funnel`.
-        layer_epochs: Further passes on the chosen bonds, layer by layer. They are far cheaper
-            than passes through the simulation.
-        layer_rate: Their learning rate.
+        layers: The sizes of the hidden layers, by default (600, 160).
+        bonds: The most bonds that any unit or input has: at least 2, and by default 16.
+        epochs: Passes that first choose the bonds of an untrained computer, by magnitude pruning of
+            dense layers. With 0, the default, it keeps the random bonds of a `topology.funnel`.
+        layer_epochs: Further passes on the chosen bonds, layer by layer, which need `epochs`. They
+            are far cheaper than passes through the simulation. By default 0.
+        layer_rate: The peak learning rate of those passes, 0.03 by default.
         regrow: Whether a unit that pruning leaves short of bonds to the layer before gets new ones.
+            False by default.
     """
 
     layers: tuple[int, ...] = (600, 160)
@@ -123,27 +146,42 @@ class Wiring:
 
 @dataclass(frozen=True)
 class PathwiseRecipe:
-    """Training through the simulation.
+    """Training by backpropagation through the simulated Langevin dynamics.
+
+    Each update lowers, with `training.coupling_optimizer`,
+
+        loss + heat_weight · ⟨heat⟩ + λ · ⟨heat⟩/heat_budget,
+
+    where the loss is the cross-entropy or the mean squared error of the outputs, and the Lagrange
+    multiplier λ is adjusted until the budget is met.
 
     Attributes:
-        epochs: Passes over the data on the coarse clock.
-        batch_size: Examples per update.
-        learning_rate: The peak of a warm-up and cosine decay, for `coupling_optimizer`.
-        coupling_rate: As in `coupling_optimizer`.
-        weight_decay: As in `coupling_optimizer`.
-        blur: As in `coupling_optimizer`.
-        scale: As in `CrossEntropy`.
-        margin: As in `CrossEntropy`.
-        heat_weight: As in `Pathwise`.
-        heat_budget: The mean heat to stay under, in kT. If it binds, the computer ends within a
-            tenth under it.
-        coarse_steps: Semi-implicit steps per trajectory.
+        epochs: Passes over the data on the coarse clock, 20 by default.
+        batch_size: Examples per update, 256 by default.
+        learning_rate: The peak of a warm-up and cosine decay, 0.04 by default.
+        coupling_rate: The step of the couplings between units, relative to the input couplings'. By
+            default 3.
+        weight_decay: Each update shrinks the input couplings by this × the learning rate, as a
+            fraction of their size. By default 0.03.
+        blur: For pictures, the standard deviation in pixels of a Gaussian blur of the input
+            couplings' steps. By default 1.
+        scale: The factor that turns a classifier's outputs, in thermal lengths, into logits. By
+            default 5.
+        margin: By how much the right output must win, in thermal lengths. By default 0.
+        heat_weight: Adds this × the mean heat, in kT, to the loss. By default 0.
+        heat_budget: The mean heat to stay under, in kT: 10,000 by default, or None for no limit. If
+            it binds, the computer ends within a tenth under it.
+        coarse_steps: Semi-implicit steps per trajectory on the coarse clock, 20 by default. More
+            are taken if the couplings need them to stay stable.
         fine_epochs: Further passes, at a tenth of the learning rate, on the computer's own clock.
-        augment: Distortions of the training inputs.
-        teacher: A digital model to train first and distil from.
-        teacher_weight: As `weight` in `Distil`.
-        teacher_temperature: As `temperature` in `Distil`.
-        imperfections: A production line to anticipate. The result obeys its bits and range.
+            By default 0.
+        augment: Distortions of the training inputs, by default none.
+        teacher: A digital model to train first and distil from, by default none.
+        teacher_weight: The teacher's share of the blend of its answers with the true targets. By
+            default 0.8.
+        teacher_temperature: Divides the teacher's logits before the softmax. By default 2.
+        imperfections: The process variation and non-idealities of a production line, to train
+            against. The result obeys its bits and range. By default the hardware is ideal.
     """
 
     epochs: float = 20
@@ -167,6 +205,17 @@ class PathwiseRecipe:
     def choose(self, **changes: Any) -> "ComposedRecipe":
         """The same recipe with these changes, which may include a `start` and a `wiring`.
 
+        Args:
+            **changes: New values for any fields of `PathwiseRecipe`; `start`, which is `"zero"`,
+                `"uncoupled"`, a `Stream`, or `"stream"` for the default one; and `wiring`, a
+                `Wiring`.
+
+        Returns:
+            A `ComposedRecipe`, which keeps any start or wiring of this recipe that is not changed.
+
+        Raises:
+            TypeError: If a name is none of these.
+
         >>> SparseRecipe(bonds=8).choose(start=Stream(period=2.0), heat_budget=500.0).wiring.bonds
         8
         """
@@ -180,11 +229,15 @@ class PathwiseRecipe:
 
 @dataclass(frozen=True)
 class ComposedRecipe(PathwiseRecipe):
-    """Pathwise training with every choice, each independent of the others and of the settings.
+    """A `PathwiseRecipe` with a start and a wiring, which may be combined freely.
+
+    It also has every field of `PathwiseRecipe`. `PathwiseRecipe.choose` makes one.
 
     Attributes:
-        start: `"zero"`, `"uncoupled"`, or a `Stream`. By default the computer keeps its own.
-        wiring: By default it keeps its own graph, and a new one has all its units coupled.
+        start: How each answer begins: at `"zero"`; `"uncoupled"`, in the equilibrium of uncoupled,
+            unbiased units; or with no reset, for a `Stream`. By default the computer keeps its own.
+        wiring: Sparse layers. By default the computer keeps its own graph, and a new one has all
+            its units coupled.
     """
 
     start: str | Stream | None = None
@@ -196,7 +249,18 @@ class ComposedRecipe(PathwiseRecipe):
 
 @dataclass(frozen=True)
 class StreamRecipe(PathwiseRecipe):
-    """Short for `choose(start=Stream(period, fade_end, output_rest))`."""
+    """A `PathwiseRecipe` for a computer that is never reset.
+
+    It has every field of `PathwiseRecipe`, and is short for `choose(start=Stream(period, fade_end,
+    output_rest))`.
+
+    Attributes:
+        period: The time for each answer. By default, the duration of the computer's clock.
+        fade_end: The fraction of the period over which one input fades into the next. If you give
+            none, it is 0.4, but a computer that has a fade keeps it.
+        output_rest: Where biases first hold a new classifier's outputs, in thermal lengths; 4 by
+            default.
+    """
 
     period: float | None = Stream.period
     fade_end: float = Stream.fade_end
@@ -208,7 +272,17 @@ class StreamRecipe(PathwiseRecipe):
 
 @dataclass(frozen=True)
 class SparseRecipe(PathwiseRecipe):
-    """Short for `choose(wiring=Wiring(layers, bonds, wiring_epochs))`."""
+    """A `PathwiseRecipe` for sparse layers, in which every unit has few bonds.
+
+    It has every field of `PathwiseRecipe`, and is short for `choose(wiring=Wiring(layers, bonds,
+    wiring_epochs))`.
+
+    Attributes:
+        layers: The sizes of the hidden layers, by default (600, 160).
+        bonds: The most bonds that any unit or input has: at least 2, and by default 16.
+        wiring_epochs: Passes that first choose the bonds, by magnitude pruning of dense layers.
+            With 0, the default, the bonds are random.
+    """
 
     layers: tuple[int, ...] = Wiring.layers
     bonds: int = Wiring.bonds
@@ -220,19 +294,27 @@ class SparseRecipe(PathwiseRecipe):
 
 @dataclass(frozen=True)
 class GeneratorRecipe:
-    """How to train a `Generator`.
+    """How to train a `Generator`, as the decoder of a variational autoencoder.
+
+    The loss is the reconstruction error of the pixels, plus four weighted terms. Three of them use
+    a perceptual network: a small convolutional classifier that is trained first.
 
     Attributes:
-        latent: The units of the first stage, which are pure thermal noise.
-        hidden: The sizes of the stages between that and the pixels.
-        epochs: Passes over the data.
-        batch_size: Examples per update.
-        learning_rate: The peak of a warm-up and cosine decay, for Adam.
-        heat_budget: The mean heat of a picture to stay under, in kT.
-        code_weight: Of the distance between the encoder's codes and thermal noise.
-        likeness_weight: Of a reconstruction's error in a convolutional network's features.
-        spread_weight: Of the distance between generated and real pictures in those features.
-        class_weight: Of that network's cross-entropy on generated pictures.
+        latent: The number of units in the first stage, which are pure thermal noise. By default 16.
+        hidden: The sizes of the stages between that and the pixels, by default (256, 512).
+        epochs: Passes over the data, 30 by default.
+        batch_size: Examples per update, 128 by default.
+        learning_rate: The peak of a warm-up and cosine decay, for Adam. By default 0.002.
+        heat_budget: The mean heat of a picture to stay under, in kT: 100,000 by default, or None
+            for no limit.
+        code_weight: The weight of the Kullback-Leibler divergence of the encoder's codes from
+            Gaussian noise. By default 1.5.
+        likeness_weight: The weight of a reconstruction's error in the perceptual network's
+            features. By default 30.
+        spread_weight: The weight of the energy distance between generated and real pictures in
+            those features. By default 30.
+        class_weight: The weight of that network's cross-entropy on generated pictures, if there are
+            labels. By default 3.
     """
 
     latent: int = 16
@@ -249,26 +331,42 @@ class GeneratorRecipe:
 
 @dataclass(frozen=True)
 class SignalRecipe:
-    """How to train a computer that listens.
+    """How to train a computer that listens: one that is driven by a sound or a time series.
+
+    The computer has slow units with inertia, and may have a filter bank of resonators before them.
+    Training also chooses every unit's mass and mobility. `default_recipe` suits these settings to
+    the recordings.
 
     Attributes:
-        frame: The samples that training takes as one. No slow unit is quicker than that.
-        tail: The frames that the units get after a recording, before they are read.
-        hidden: The slow units, besides the outputs.
-        resonators: For each channel. They hear what changes within a frame.
-        quality: Their Q before training: the frequency over the bandwidth.
-        heat_budget: The mean work of a recording to stay under, in kT. Resonators are driven as
-            hard as it allows.
-        epochs: Passes over the data.
-        batch_size: Examples per update.
-        learning_rate: The peak of a cosine.
-        weight_decay: Of the couplings.
-        ear_updates: Those that train the resonators too. Each takes as long as a hundred others.
-        copies: More versions of each recording for the resonators, at other speeds and with hiss.
-        stretch: Training warps time by up to this share.
-        gain_scatter: And changes each channel's or band's gain by about this share.
-        noise: And adds this much to each frame of a standardised series.
-        imperfections: A production line to anticipate, if there are no resonators.
+        frame: The number of samples that training takes as one, 1 by default. No slow unit is
+            quicker than that.
+        tail: The number of frames that the units get after a recording, before they are read. By
+            default 4.
+        hidden: The number of slow units, besides the outputs. By default 64.
+        resonators: The number of resonators for each channel, by default none. They respond to what
+            changes within a frame, and need a frame of 8 samples or more.
+        quality: Their Q before training: the frequency over the bandwidth. By default 8.
+        heat_budget: The mean work of a recording to stay under, in kT: 3e8 by default, or None for
+            no limit. Resonators are driven as hard as it allows.
+        epochs: Passes over the data, 200 by default.
+        batch_size: Examples per update, 32 by default.
+        learning_rate: The peak of a warm-up and cosine decay, 0.006 by default.
+        weight_decay: The decoupled weight decay of the couplings, 0.1 by default.
+        ear_updates: The number of updates that train the resonators too, by default none. Each
+            takes as long as a hundred others.
+        copies: The number of further versions of each recording for the resonators, at other speeds
+            and with added noise. By default none.
+        stretch: Training warps time by up to this share, 0.1 by default.
+        gain_scatter: Training changes each channel's or band's gain by about this share, 0.1 by
+            default.
+        noise: The standard deviation of the noise that training adds to each frame of a
+            standardised series, 0.1 by default.
+        imperfections: The process variation and non-idealities of a production line, to train
+            against. By default the hardware is ideal.
+
+    Raises:
+        ValueError: If `frame`, `tail`, `hidden`, `quality` or `heat_budget` is not positive, a
+            count is negative, or resonators come with `imperfections` or a frame under 8 samples.
     """
 
     frame: int = 1

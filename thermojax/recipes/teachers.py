@@ -34,7 +34,27 @@ def train_teacher(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Teacher:
-    """A network with the `computer`'s inputs and outputs. Options are as in `train`."""
+    """Train a digital neural network with a computer's inputs and outputs.
+
+    Args:
+        key: The source of the first weights, the order of the examples and any augmentation.
+        computer: The computer that it is to teach, which gives the preprocessing and the number of
+            outputs. It may be `untrained`.
+        dataset: The training data, or the `Examples` that `prepare` made of them.
+        recipe: The layers and the settings, by default those of the paper's teacher.
+        checkpoints: A folder to keep the state in, and to resume from.
+        progress: Whether to show progress bars. False by default.
+        mesh: Devices to share each batch.
+
+    Returns:
+        A `Teacher` that maps preprocessed inputs to logits, or for regression to the outputs'
+        positions in thermal lengths.
+
+    Raises:
+        ValueError: If the data are signals or do not fit the computer, the optimiser is unknown, or
+            the epochs or the batch size are not positive.
+        DivergenceError: If training blows up.
+    """
     inputs, targets, _ = Reduction(computer, checkpoints).examples(prepare(computer, dataset))
     starting, training = jax.random.split(key)
     scale = recipe.input_length / typical_length(inputs)

@@ -30,7 +30,7 @@ from thermojax.training.objectives.layered import Layered, Link
 
 Layers = list[tuple[Array, Array]]  # weights and offsets, in units of each layer's gain
 
-_SURPLUS = (math.inf, 12, 7, 4.5, 3, 2.2, 1.7, 1.35, 1.15, 1)  # the bonds kept, round by round
+_SURPLUS = (math.inf, 12, 7, 4.5, 3, 2.2, 1.7, 1.35, 1.15, 1)  # bonds kept / allowed, each round
 _FIRST_GAIN, _GAIN = 60.0, 8.0  # a first layer is driven hard, so that the next hardly moves it
 _RATE = 0.012
 
@@ -61,7 +61,7 @@ def learn_wiring(
     batch_size: int,
     transform: Transform | None,
 ) -> Params:
-    """Sparse parameters in reduced units."""
+    """Train dense layers, prune them by magnitude, and return sparse `Params` in reduced units."""
     inputs, sizes = data[0], (data[0].shape[1], *layered.sizes)
     mean, spread = inputs.mean(axis=0), inputs.std(axis=0)
     dense: PyTree = _Dense(**vars(replace(layered, sweeps=1)), mean=jnp.asarray(mean))
@@ -123,7 +123,7 @@ def _strongest(
 
 
 def _as_params(layers: Layers, masks: list[np.ndarray], mean: np.ndarray) -> Params:
-    """A field is minus a force."""
+    """The pruned layers as `Params`. The signs flip, since a field is minus a force."""
     (feeds, offsets), *later = layers
     starts = np.cumsum([0, *(len(b) for _, b in layers)])
     pairs = [np.argwhere(mask) + starts[i : i + 2] for i, mask in enumerate(masks[1:])]

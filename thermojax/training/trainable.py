@@ -17,7 +17,7 @@ from thermojax.plumbing.trees import STATIC
 
 
 def is_trainable(leaf: PyTree) -> bool:
-    """Whether it is a real or complex float, or an array of them."""
+    """Whether the leaf is a real or complex float, or an array of them."""
     dtype = getattr(leaf, "dtype", None) if is_numeric(leaf) else None
     return isinstance(leaf, float | complex) or (
         dtype is not None and jnp.issubdtype(dtype, jnp.inexact)
@@ -40,7 +40,7 @@ class Untrained:
 
     Attributes:
         leaves: For each leaf of the pytree: an array, a `Static`, or `None` for a float.
-        structure: The whole pytree's.
+        structure: The tree structure of the whole pytree.
     """
 
     leaves: list[PyTree]
@@ -55,7 +55,7 @@ class Untrained:
         )
 
     def floats_of(self, tree: PyTree) -> PyTree:
-        """What a gradient or a mask of the whole pytree has for the floats."""
+        """Keep only the floats' entries of a gradient or a mask of the whole pytree."""
         pairs = zip(self.structure.flatten_up_to(tree), self.leaves, strict=True)
         return self.structure.unflatten([part if own is None else None for part, own in pairs])
 
@@ -75,7 +75,7 @@ def split(tree: PyTree) -> tuple[PyTree, Untrained]:
 
 
 def with_float_constants(tree: PyTree) -> PyTree:
-    """`tree`, with floats for the constants of any `Physics` in it: kT=1 is not a count."""
+    """`tree`, with the constants of any `Physics` in it as floats, so that `kT=1` is trained."""
 
     def converted(node: PyTree) -> PyTree:
         if not is_physics(node):

@@ -1,1 +1,1 @@
-"""Training a computer for signals: an `ear` of resonators, and a `network` of slow units."""
+"""Training a computer for signals: a filter bank (the `ear`), and a `network` of slow units."""

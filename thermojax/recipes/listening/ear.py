@@ -1,4 +1,4 @@
-"""Resonators, made of quartic units. Time is in samples.
+"""The ear: a filter bank of resonators, made of quartic units. Time is in samples.
 
 A bias holds each at x₀, where its stiffness is k = U″(x₀), and its mass tunes it. Ringing with
 the variance σ² pulls its mean down by σ²/x₀, so the potential itself is the rectifier.
@@ -19,16 +19,16 @@ from thermojax.physics.model.bonds import Bonds
 from thermojax.physics.running.listen import listen
 from thermojax.recipes.listening.units import holding_bias, stiffness
 
-STEPS = 8  # a sample. Loud treble needs them
+STEPS = 8  # integration steps for each sample, which loud, high frequencies need
 RING_DOWN = 4  # frames after a recording, by which the bass has died away
 _LOWEST, _HIGHEST = 1.6, 0.45  # in cycles a frame, and cycles a sample
 _MEL_CORNER = 7.0  # in cycles a frame: the spacing is even below it, and geometric above
-_RANGE = 20  # of the loudest ringing over the typical
+_RANGE = 20  # the largest ratio of the loudest ringing to the typical
 _RINGING = 0.105  # the typical σ/x₀. Louder resonators go out of tune, and quieter ones say little
 
 
 class Ear(NamedTuple):
-    """For each resonator, the logarithms of its mass, friction and input coupling over k."""
+    """The filter bank: for each resonator, the logs of its mass, friction and input gain over k."""
 
     mass: Float[Array, " resonators"]
     friction: Float[Array, " resonators"]
@@ -36,7 +36,7 @@ class Ear(NamedTuple):
 
     @classmethod
     def suiting(cls, sample: signals.Recordings, count: int, frame: int, quality: float) -> "Ear":
-        """`count` for each channel, which all ring as loudly on these inputs."""
+        """`count` mel-spaced resonators a channel, with gains that make all ring equally loudly."""
         corner = _MEL_CORNER / frame
         low, high = _LOWEST / frame + corner, _HIGHEST + corner
         omega = 2 * np.pi * (np.geomspace(low, high, count) - corner)
@@ -59,12 +59,12 @@ class Ear(NamedTuple):
     def of(
         cls, mass: PyTree, friction: PyTree, wires: PyTree, height: float, units: Physics
     ) -> "Ear":
-        """The way back from `built`, given each resonator's one input coupling."""
+        """Invert `built`, given each resonator's mass, friction and one input coupling."""
         parts = np.array([mass, friction, wires / (_RINGING * height)], np.float32)
         return cls(*jnp.log(parts / stiffness(units, height)))
 
     def built(self, height: PyTree, channels: int, units: Physics) -> tuple[PyTree, Physics]:
-        """Uncoupled, and held at x₀ = `height`."""
+        """The parameters and physics of the uncoupled resonators, held at x₀ = `height`."""
         count, k = len(self.mass), stiffness(units, height)
         wires = np.repeat(np.eye(channels, dtype=np.float32), count // channels, axis=1)
         fed = wires * (k * _RINGING * height * jnp.exp(self.gain))[None]
@@ -75,7 +75,10 @@ class Ear(NamedTuple):
     def hear(
         self, height: PyTree, inputs: PyTree, frame: int, units: Physics = Physics()
     ) -> tuple[Array, Array]:
-        """Each frame's shift of the means, in x₀, with no noise; and each recording's work."""
+        """Drive the resonators with the recordings, at zero temperature.
+
+        It returns each frame's shift of their mean positions, over x₀, and each recording's work.
+        """
         params, physics = self.built(height, inputs.shape[2], units)
         run = listen(
             jax.random.key(0),

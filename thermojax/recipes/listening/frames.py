@@ -32,7 +32,11 @@ def varied(rng: np.random.Generator, raw: signals.Recordings) -> np.ndarray:
 def framed(
     ear: Ear | None, blueprint: Blueprint, inputs: PyTree, frame: int, direct: bool
 ) -> PyTree:
-    """The ear's shifts and, if `direct`, the inputs' means; and how many of the last count."""
+    """The slow units' features for each frame, and each recording's length in frames.
+
+    The features are the resonators' shifts and, if `direct`, the inputs' means. A recording takes
+    up the last frames of its row.
+    """
     (rows, time, channels), after = inputs.shape, 0 if ear is None else RING_DOWN
     parts = [] if ear is None else [ear.hear(blueprint.height, inputs, frame, blueprint.physics)[0]]
     if direct:
@@ -52,9 +56,9 @@ class Distortion:
             most of it that is cut from each end.
         gain: The deviation of the logarithm of each gain: of a channel, or of a smooth band.
         noise: The deviation of what is added to each channel.
-        window: In frames.
+        window: The length of the window, in frames.
         tail: The frames between a recording's end and the reading.
-        resonators: How many of the features are theirs.
+        resonators: How many of the features, the first ones, come from resonators.
     """
 
     stretch: PyTree

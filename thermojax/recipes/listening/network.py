@@ -1,4 +1,4 @@
-"""The slow units, as training sees them: time is in frames, and the ear is only its means.
+"""The slow units as training sees them: time is in frames, and each resonator is only its mean.
 
 Pushed by the force f, a resonator gives way by f/k. So couplings W to the ear add −WᵀW/k to the
 couplings among the slow units. The real ones make up for that, and the diagonal softens each unit.
@@ -20,12 +20,22 @@ from thermojax.recipes.listening.ear import Ear
 from thermojax.recipes.listening.units import holding_bias, nearest_firm_place, stiffness
 
 TYPICAL = 15.0  # the stiffness of a slow unit, which sets the size of everything else
-FED = 2 * TYPICAL  # and of a coupling to an input
+FED = 2 * TYPICAL  # the typical size of a coupling to an input
 FIRST_SHARPNESS = 1.5
 
 
 class Network(NamedTuple):
-    """What training adjusts, all of a size near 1. The biases follow from the `rest`."""
+    """What training adjusts, all of a size near 1. The biases follow from the `rest`.
+
+    Attributes:
+        heard: The couplings from the resonators to the slow units.
+        fed: The couplings from the inputs to the slow units.
+        couplings: The effective couplings among the slow units, before they are made symmetric.
+        rest: Each unit's position in silence.
+        slowness: The log friction.
+        heaviness: The log mass, relative to half the friction × a frame.
+        sharpness: The log of the factor that turns outputs into logits.
+    """
 
     heard: Float[Array, "resonators units"]
     fed: Float[Array, "channels units"]
@@ -46,7 +56,7 @@ class Network(NamedTuple):
         frames: int,
         physics: Physics = Physics(),
     ) -> "Network":
-        """The first hidden units each follow one resonator, and take the cube root of its power."""
+        """A random network. Its first units each follow the cube root of one resonator's power."""
         units, (ear, fed, bonds, rests) = hidden + outputs, jax.random.split(key, 4)
         ones = min(resonators, hidden // 2)
         heard = 0.1 * jax.random.normal(ear, (resonators, units)) / max(resonators, 1) ** 0.5
@@ -91,7 +101,7 @@ class Blueprint:
     Attributes:
         physics: One unit's potential, and the bath.
         height: The resonators' x₀.
-        extra_bias: Beyond what holds each slow unit at its rest.
+        extra_bias: Each slow unit's bias beyond what holds it at its rest.
         free: The parts that may change, or None for all.
         fixed: The values of the others.
     """
@@ -120,7 +130,7 @@ class Blueprint:
         return Parts(to_ear, fed, couplings, biases), extra
 
     def giving_way(self, to_ear: PyTree) -> Array:
-        """WᵀW/k."""
+        """WᵀW/k, by which the resonators' compliance lowers the couplings among the slow units."""
         return matmul(to_ear.T, to_ear) / self.ear_stiffness
 
     def holding(self, rest: Array, to_ear: PyTree, couplings: PyTree) -> Array:
@@ -129,7 +139,10 @@ class Blueprint:
         return holding_bias(self.physics, rest) - pull
 
     def felt(self, network: Network) -> tuple[Params, Physics]:
-        """The slow units once the ear has given way. They take its shifts, then the signal."""
+        """The slow units' effective parameters and physics, with the resonators eliminated.
+
+        Their inputs are the resonators' shifts, and then the signal.
+        """
         parts, extra = self.parts(network)
         given = self.giving_way(parts.to_ear)
         softened = self.physics.j2 - jnp.diag(given) / 2

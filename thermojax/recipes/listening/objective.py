@@ -25,7 +25,7 @@ COARSE: PyTree = {"integrator": Trapezoid(), "noise": "two-point"}
 _LEAST_STIFFNESS = 0.05  # of any mode at rest, as a share of its units' own
 _WAIT = Clock(50.0, 1.0)
 _PUSH_PRICE, _SOFTNESS_PRICE = 650.0, 30.0
-_DOUBT = 0.02  # of each label, which is shared among all the classes
+_DOUBT = 0.02  # label smoothing: the share of each label that is spread over all the classes
 
 
 @jax.tree_util.register_dataclass
@@ -33,15 +33,15 @@ _DOUBT = 0.02  # of each label, which is shared among all the classes
 class Heeding:
     """The objective for batches of frames `(B, T, features)`, when each is read, and the targets.
 
-    Rest must be stable, and each run starts with some of its thermal jiggling. Pushing the
-    resonators out of tune has a price.
+    Each run starts with some of the thermal fluctuations about the resting state. The loss has
+    penalties for a resting state that is nearly unstable, and for detuning the resonators.
 
     Attributes:
         blueprint: What makes a computer of the network.
-        flaws: A production line, from which each batch gets a chip.
+        flaws: The process variation and non-idealities, from which each batch gets a chip.
         ear_work: The mean work on the resonators, in kT.
         outputs: How many units are read.
-        steps: For each frame.
+        steps: The integration steps for each frame.
         hold: Whether silence must change nothing. Half the runs then begin after a long wait, and
             every answer must last through all the frames after it is due.
     """
@@ -55,14 +55,14 @@ class Heeding:
 
     @property
     def physics(self) -> Physics | None:
-        """For a checkpoint to know the run by. The paper's goes without saying."""
+        """The physics that a checkpoint identifies the run by, or None if it is the paper's."""
         return None if self.blueprint.physics == Physics() else self.blueprint.physics
 
     def __call__(self, key: Key, network: Network, batch: PyTree) -> tuple[Scalar, Network]:
         return jax.value_and_grad(lambda each: self.loss_and_heat(key, each, batch)[0])(network)
 
     def loss_and_heat(self, key: Key, network: Network, batch: PyTree) -> tuple[Scalar, Scalar]:
-        """The second is the mean work of a recording, which is what a listener's budget limits."""
+        """The loss, and the mean work of a recording in kT, which is what the budget limits."""
         frames, due, targets = batch
         jiggling, making, waiting, running = jax.random.split(key, 4)
         timing, reading = jax.random.split(jax.random.fold_in(making, 1))
@@ -109,7 +109,7 @@ class Heeding:
     def _at_rest(
         self, key: Key, params: Params, physics: Physics, rest: Array, count: int
     ) -> tuple[Array, Array]:
-        """How far the modes fall short of the least stiffness, and draws of their jiggling."""
+        """How far the normal modes fall short of the least stiffness, and thermal displacements."""
         root = jnp.sqrt(stiffness(self.blueprint.physics, rest))
         springs = jnp.diag(onsite_curvature(physics, rest))
         hessian = (jnp.asarray(params.couplings) + springs) / jnp.outer(root, root)

@@ -44,7 +44,7 @@ _EARS_SHARE = 0.88  # of the budget, on the training rows
 _FIRST, _LAST = 0.1, 0.1  # the shares of the updates before the ear is tuned, and on finer steps
 _SETTLED, _MOST_STEPS = 0.05, 64  # the outputs' change when the step is halved; steps a sample
 _FIRST_SHARE = 0.8  # of the budget, at the most, for an untrained network with no resonators
-_SAMPLED_ROWS = 256  # on which the ear is sized, and the work audited
+_SAMPLED_ROWS = 256  # the recordings on which the resonators are sized and the work is measured
 
 
 def trained(
@@ -109,7 +109,7 @@ class _Phases:
         return self.reduction.restore(computer.with_step(dt))
 
     def _distortion(self) -> Distortion:
-        """The few longest sounds are squeezed into the window, or all the others would wait."""
+        """The frames' distortion. The longest sounds are squeezed, to keep the window short."""
         recipe = self.recipe
         longest = np.quantile(signals.lengths(self.inputs), 0.95 if self.is_sound else 1)
         frames = math.ceil(longest / recipe.frame) + RING_DOWN * (self.resonators > 0)
@@ -157,7 +157,7 @@ class _Phases:
             self.ear_work *= (fitting / height) ** 4
 
     def _within_budget(self, key: Key, network: Network) -> Network:
-        """With weaker input couplings, if need be. The work grows as their square.
+        """Weaken the input couplings, if the budget needs it. The work grows as their square.
 
         From far over its budget, training would silence them before it had learned their use.
         """
@@ -186,14 +186,14 @@ class _Phases:
         return Heeding(self.blueprint, self.flaws, self.ear_work, outputs, steps, self.is_sound)
 
     def _budget(self) -> Budget:
-        """The resonators take nearly all the work where there are any, and theirs is measured."""
+        """The work budget. Any resonators take nearly all of it, and their work is known."""
         if self.ear is not None:
             return Budget(self.recipe.heat_budget)
         timing = _Timing(self.recipe.frame, self.period, self.tail)
         return Budget(self.recipe.heat_budget, Partial(_audit, timing, self.blueprint, self.sample))
 
     def _mask(self) -> PyTree:
-        """The blueprint keeps the mask. With this too, a checkpoint knows it."""
+        """The mask for `fit`. The blueprint enforces it, and this lets a checkpoint record it."""
         if (free := self.blueprint.free) is None:
             return True
         others: PyTree = (True,) * 4
@@ -247,7 +247,7 @@ class _Phases:
         return self.reduction.restore(self._reduced_computer(network, ear))
 
     def _reduced_computer(self, network: Network, ear: Ear | None) -> Computer:
-        """On the longest step that could do."""
+        """The computer in reduced units, on the longest step that might be accurate enough."""
         like, channels = self.computer.params, self.computer.schema.inputs
         (w, j, b), physics, rest = self.blueprint.built(network, ear, self.recipe.frame, channels)
         w = from_matrix(jnp.asarray(w), like.input_couplings, mutual=False)
@@ -264,7 +264,7 @@ class _Phases:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Timing:
-    """Each in samples."""
+    """The lengths of a frame, a period and the tail, each in samples."""
 
     frame: int
     period: int
@@ -289,6 +289,7 @@ def _audit(
 def _through_the_ear(
     frame: int, direct: bool, own: Heeding, warp: Distortion, key: Key, both: PyTree, batch: PyTree
 ) -> tuple[Array, PyTree]:
+    """The loss and its gradient for both the network and the resonators, from raw samples."""
     (inputs, lengths, targets), (warping, running) = batch, jax.random.split(key)
     before = jnp.arange(inputs.shape[1], 0, -1)[None, :, None] > lengths[:, None, None]
 

@@ -24,7 +24,7 @@ from thermojax.recipes.listening.network import Parts
 from thermojax.recipes.settings import SignalRecipe
 from thermojax.training.fitting.masks import full_mask
 
-USUAL_HEIGHT = 16.0  # of a resonator with no budget, in thermal lengths
+USUAL_HEIGHT = 16.0  # a resonator's resting position x₀ if there is no budget, in thermal lengths
 
 
 def blank(
@@ -34,7 +34,7 @@ def blank(
 
 
 def planned(dataset: Dataset, recipe: SignalRecipe, start: Computer) -> Computer:
-    """An untrained start gives the slow units. The resonators are put before them."""
+    """The start, checked. If it is untrained, the resonators are put before its slow units."""
     check_computer(start)
     if not dataset.schema.signal:
         raise ValueError(ONLY_FOR_SIGNALS)
@@ -62,7 +62,7 @@ def planned(dataset: Dataset, recipe: SignalRecipe, start: Computer) -> Computer
 
 
 def resonators_in(start: Computer, recipe: SignalRecipe) -> int:
-    """How many of its units are resonators. An `untrained` computer has none yet."""
+    """How many of the start's units are resonators. An `untrained` computer has none yet."""
     has_ear = not is_blank(start) or any(start.start.positions() or ())
     return recipe.resonators * start.schema.inputs * has_ear
 
@@ -96,7 +96,7 @@ def slow_parts(params: Params, resonators: int, direct: bool) -> Parts:
 def free_parts(
     computer: Computer, mask: PyTree, resonators: int, direct: bool
 ) -> tuple[Parts | None, bool]:
-    """What the mask and the graph leave free: of the slow units, and whether the ear is."""
+    """Which slow parameters the mask and the graph leave free, and whether the resonators are."""
     if mask is None and not any(map(is_sparse, computer.params)):
         return None, True
     free = dense(computer, full_mask(computer.params, mask))

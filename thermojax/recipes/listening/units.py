@@ -13,13 +13,13 @@ _SEARCHED = np.linspace(0, 4, 81, dtype=np.float32)  # thermal lengths
 
 
 def stiffness(physics: Physics, position: ArrayLike) -> Array:
-    """U″, but not under a floor. It is 2 + 12x² for the paper's units."""
+    """The curvature U″, and at least 1. It is 2 + 12x² for the paper's units."""
     curvature = onsite_curvature(physics, jnp.atleast_1d(position)).reshape(np.shape(position))
     return jnp.maximum(curvature, _LEAST)
 
 
 def holding_bias(physics: Physics, position: Array) -> Array:
-    """What keeps an uncoupled unit there."""
+    """The bias that keeps an uncoupled unit at `position`."""
     return -onsite_slope(physics, position)
 
 

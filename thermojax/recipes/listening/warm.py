@@ -20,7 +20,7 @@ _QUICKEST = 1e-3  # the least share by which a slow unit's time is taken to exce
 def taken_apart(
     computer: Computer, blueprint: Blueprint, resonators: int, frame: int, direct: bool
 ) -> tuple[Network, Ear | None, Blueprint]:
-    """What builds this computer, which is in reduced units; or an error if nothing does."""
+    """Recover the network, resonators and blueprint that build a computer in reduced units."""
     params = dense(computer, computer.params)
     rest = np.asarray(computer.start.positions(), np.float32)
     mass = np.broadcast_to(0 if computer.physics.mass is None else computer.physics.mass, len(rest))

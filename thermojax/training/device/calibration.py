@@ -1,8 +1,8 @@
 """Measuring a device's physics from recordings of it.
 
-An Euler step is linear in μ·J2, μ·J3, μ·J4 and μ, with Gaussian noise of variance 2 μ kT Δt. So
-the constants that make the recorded paths most probable follow from a least-squares fit, and their
-standard errors from its covariance.
+An Euler-Maruyama step is linear in μ·J2, μ·J3, μ·J4 and μ, with Gaussian noise of variance
+2 μ kT Δt. So the constants that make the recorded paths most probable follow from a least-squares
+fit, and their standard errors from its covariance.
 """
 
 import warnings
@@ -21,11 +21,12 @@ from thermojax.training.device.misfit import is_significant, misfit
 
 
 class Calibration(NamedTuple):
-    """What `calibrate` returns.
+    """What `calibrate` returns. It unpacks to `physics, errors`.
 
     Attributes:
-        physics: The most likely constants.
-        errors: The standard error of each, by name.
+        physics: The maximum-likelihood constants. Each is a number, or `(N,)` if fitted per unit.
+        errors: The standard error of each, in the same shape and units, under `"mobility"`, `"j2"`,
+            `"j4"`, `"kT"` and, if it was fitted, `"j3"`.
     """
 
     physics: Physics
@@ -42,21 +43,35 @@ def calibrate(
     cubic: bool = False,
     baths: bool = False,
 ) -> Calibration:
-    """Recover J2, J4, μ and kT of overdamped units, with standard errors.
+    """Recover J2, J4, μ and kT of overdamped units from recorded paths, with standard errors.
+
+    It is a maximum-likelihood fit, by least squares, of the Euler-Maruyama step
+
+        Δx = −μ (2 J2 x + 3 J3 x² + 4 J4 x³ + h) Δt + √(2 μ kT Δt) η,
+
+    where h is the known field on the unit from its bias, the inputs and the other units.
 
     The errors are statistical, and hold only if the model does. So the fit is checked, and a
     warning names what it leaves unexplained: read-out noise, inertia, units that differ, another
     potential, forces other than those programmed, or samples too far apart.
 
     Args:
-        params: What was programmed. Their known forces set the unit of energy, so must not all
-            be zero: paths alone cannot tell a stiff, hot, slow device from a soft, cold, fast one.
+        params: What was programmed. Their known forces set the unit of energy, so must not all be
+            zero: paths alone cannot tell a stiff, hot, slow device from a soft, cold, fast one.
         paths: `(B, K + 1, N)` or `(K + 1, N)`: every unit, sampled every `clock.dt`.
         inputs: `(B, inputs)` or `(inputs,)`, as they were applied.
-        clock: The length of a recording, and the time between samples.
-        per_unit: Whether each unit gets its own J2, J4 and μ.
-        cubic: Whether to fit J3 too.
-        baths: Whether each unit gets its own kT, and with it all its other constants.
+        clock: The length of a recording, and the time between samples. By default 0.2 and 0.001.
+        per_unit: Whether each unit gets its own J2, J4 and μ. By default all share them.
+        cubic: Whether to fit J3 too. By default it is taken to be zero.
+        baths: Whether each unit gets its own kT, and with it all its other constants. By default
+            there is one bath.
+
+    Returns:
+        A `Calibration`, with the fitted `physics` and the standard `errors` of its constants.
+
+    Raises:
+        ValueError: If the shapes do not agree, a value is not finite, or the paths do not determine
+            the constants or show no clear response to the programmed forces.
     """
     check_shapes(params, Physics(), inputs)
     x, units = np.asarray(paths, float), len(params.biases)
@@ -100,7 +115,10 @@ def calibrate(
 
 
 def _too_coarse(estimates: PyTree, errors: PyTree, x: np.ndarray, dt: float) -> str | None:
-    """Euler's step misses how the force changes between samples, by the share μ·Δt·⟨U″⟩/2."""
+    """A warning's text, if the samples are so far apart that they bias the fit.
+
+    An Euler-Maruyama step misses how the force changes between samples, by the share μ·Δt·⟨U″⟩/2.
+    """
     j2, j3, j4, mobility = (estimates.get(name, 0) for name in ("j2", "j3", "j4", "mobility"))
     bias = np.abs(mobility * np.mean(j2 + x * (3 * j3 + 6 * j4 * x), axis=0)) * dt
     if np.any(bias * mobility > 4 * errors["mobility"]):

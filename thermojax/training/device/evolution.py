@@ -25,12 +25,14 @@ Device = Callable[[Params, np.ndarray], ArrayLike]
 
 
 class Retrained(NamedTuple):
-    """What `retrain` returns.
+    """What `retrain` returns. It unpacks to `params, history, trajectories`.
 
     Attributes:
         params: What to program into the device.
-        history: As in `Fit`.
-        trajectories: How many runs of the device the search took.
+        history: A dictionary for each report, with the `step` (the generation) reached, the mean
+            `loss` of the trials since the last report, and whatever `monitor` returned.
+        trajectories: How many runs of the device the search took, which is generations × population
+            × batch size.
     """
 
     params: Params
@@ -39,7 +41,10 @@ class Retrained(NamedTuple):
 
 
 class _Evolution:
-    """Perturbations and gradients are in units of `sigma`, so that one learning rate suits all."""
+    """The objective that estimates a gradient from mirrored perturbations of the parameters.
+
+    Perturbations and gradients are in units of `sigma`, so that one learning rate suits all.
+    """
 
     traceable: ClassVar[bool] = False
 
@@ -85,22 +90,41 @@ def retrain(
     learning_rate: float = 0.5,
     **options: PyTree,
 ) -> Retrained:
-    """Tune a device that can only be programmed and run.
+    """Tune a device that can only be programmed and run, by an evolution strategy.
+
+    Mirrored Gaussian perturbations ε estimate the gradient of the smoothed loss L (Salimans et al.,
+    2017), and Adam follows it:
+
+        σ ∂L/∂θ ≈ ⟨ε (L(θ + σε) − L(θ − σε))⟩ / 2
 
     Args:
         key: The source of perturbations and batches.
-        device: `(params, inputs) -> outputs`, one trajectory per row. Any Python function: it is
-            never traced or differentiated, so real hardware can stand behind it.
+        device: `(params, inputs) -> outputs`, from `(B, inputs)` to `(B, outputs)`, one trajectory
+            per row. Any Python function: it is never traced or differentiated, so real hardware can
+            stand behind it.
         params: What is programmed now.
-        data: Training inputs, as the device takes them, and targets.
-        loss: `(outputs, targets) -> number`, such as a `CrossEntropy`.
+        data: Training inputs `(rows, inputs)`, as the device takes them, and a target for each row.
+        loss: `(outputs, targets) -> number`, such as a `CrossEntropy`. It is compiled with `jit`.
         tunable: A `Params` of booleans, or of one boolean per array. Nothing else is touched.
-        sigma: The size of a perturbation: a number, or a `Params` of them.
-        generations: The number of updates.
-        population: Trials per generation, in mirrored pairs. All see the same batch.
-        batch_size: Rows per trial.
-        learning_rate: Adam's first step, in units of `sigma`. It decays to zero.
-        options: For `fit`, such as `progress` and `checkpoint`.
+        sigma: σ, the standard deviation of a perturbation, in the parameters' own units: a number,
+            or a `Params` of them.
+        generations: The number of updates, 100 by default.
+        population: Trials per generation, an even number, 32 by default. All see the same batch.
+        batch_size: B, the rows per trial, 256 by default.
+        learning_rate: Adam's first step, in units of `sigma`, 0.5 by default. It decays to zero.
+        **options: Keywords for `fit`: `progress` (a bar's label), `checkpoint` (a file to resume
+            from), `notes` (JSON for it to keep), `monitor` (`params -> {name: number}`),
+            `report_every` (generations between reports), `average` (the last fraction of the run to
+            average over), `balance` (a class label for each row) and `transform`
+            (`(key, batch) -> batch`).
+
+    Returns:
+        A `Retrained`, with the new `params`, the `history`, and the `trajectories` that were spent.
+
+    Raises:
+        ValueError: If `population` is odd or under 2, nothing can be tuned, or the device does not
+            return `(B, outputs)`.
+        DivergenceError: If the loss stops being finite. Its `params` are the last good ones.
     """
     if population < 2 or population % 2:
         raise ValueError(f"the population comes in mirrored pairs, so cannot be {population}")

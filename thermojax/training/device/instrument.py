@@ -12,7 +12,7 @@ PushedDevice = Callable[[Params, np.ndarray, np.ndarray], ArrayLike]
 
 
 class DeviceError(RuntimeError, ValueError):
-    """A device failed while it was learning. The message says how.
+    """A device failed during `learn_on_chip`. The message says how.
 
     Attributes:
         params: The last parameters that it ran with success.
@@ -45,7 +45,7 @@ class Instrument:
         *,
         moving: bool = True,
     ) -> Float[np.ndarray, "rows read"]:
-        """One run of each row. Unless the units are known to be `moving`, all may read zero."""
+        """Run each row once. If the units should be `moving`, reading only zeros is an error."""
         rows = np.array(inputs)
         push = np.zeros((len(rows), self.outputs)) if push is None else push
         self.runs += len(rows)

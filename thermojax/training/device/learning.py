@@ -37,13 +37,13 @@ _MODEL_STEPS = 25
 
 
 class Learned(NamedTuple):
-    """What `learn_on_chip` returns.
+    """What `learn_on_chip` returns. It unpacks to `params, runs, history`.
 
     Attributes:
         params: What to program into the device.
         runs: How many runs of the device it took, with those that found the device's scales.
-        history: For each report, the `step`, the `runs` so far, the mean `loss` since the last
-            report, and whatever `monitor` returned.
+        history: A dictionary for each report, with the `step`, the `runs` so far, the mean `loss`
+            since the last report, and whatever `monitor` returned.
     """
 
     params: Params
@@ -93,8 +93,13 @@ def learn_on_chip(
 ) -> Learned:
     """Train or repair a device that can only be programmed, run and read.
 
-    It pushes the outputs along their error and against it, and changes each bond by how the
-    product of its two ends differs. The push and the rates come from the device's first runs.
+    It nudges the outputs with a push of ±β along their error e, and changes each bond by how the
+    product of its two ends differs. In equilibrium and for a small β, this is equilibrium
+    propagation (Scellier and Bengio, 2017):
+
+        ∂loss/∂J_ij ≈ |e| (x_i x_j at +β − x_i x_j at −β) / 2β
+
+    The size of the push and the learning rates come from the device's first runs.
 
     Args:
         key: The source of the batches, and of a blank device's first parameters.
@@ -102,24 +107,39 @@ def learn_on_chip(
             row of `inputs` `(B, inputs)` is one run, with its row of `push` `(B, outputs)` added to
             the outputs' biases. It returns every unit as read, `(B, N)`. B is always the same.
         params: What is programmed now. All zeros mean learning from nothing.
-        data: Inputs, as the device takes them, and targets. Integers `(rows,)` are classes, unless
-            there is one output. Other numbers are the positions that the outputs should take.
+        data: Inputs `(rows, inputs)`, as the device takes them, and targets. Integers `(rows,)` are
+            classes, unless there is one output. Other numbers, `(rows, outputs)`, are the positions
+            that the outputs should take.
         outputs: How many of the last units are read as the answer.
-        runs: The most runs of the device to spend.
-        tunable: A `Params` of booleans, or of one boolean per array. Nothing else is touched.
-        model: The design, for a device that returns only its outputs. The gradient then comes from
-            a simulation with this computer's physics, clock and start.
-        local: Whether each bond changes by its own two ends alone, with no optimiser.
-        batch_size: B, an even number. By default 128, or fewer if `runs` is small.
-        transform: As in `fit`, such as `Augment`. By default, a classifier that learns from nothing
-            has a little noise added to its inputs, the same amount to each.
-        monitor: As in `fit`. Any runs that it makes are not counted.
-        progress: As in `fit`.
-        checkpoint: As in `fit`. Runs between its last report and a kill are lost, and not counted.
+        runs: The most runs of the device to spend. Each row of a call is one run.
+        tunable: A `Params` of booleans, or of one boolean per array. Nothing else is touched. By
+            default everything can be tuned.
+        model: The design, for a device that returns only its outputs, `(B, outputs)`. The gradient
+            then comes from a simulation with this computer's physics, clock and start
+            (physics-aware training).
+        local: Whether each bond changes by its own two ends alone, with no optimiser. It then takes
+            a step of a set size, against the sign of its gradient. False by default.
+        batch_size: B, an even number of at least 4. By default 128, or fewer if `runs` is small.
+        transform: `(key, batch) -> batch`, applied to each batch, such as an `Augment`. By default,
+            a classifier that learns from nothing has a little noise added to its inputs, the same
+            amount to each.
+        monitor: `params -> {name: number}`, called at each report to add figures to the history.
+            Any runs that it makes are not counted.
+        progress: A label for a progress bar on stderr. By default there is no bar.
+        checkpoint: A file to keep the state in. If it exists, learning resumes from it. Runs
+            between its last report and an interruption are lost, and not counted.
+
+    Returns:
+        A `Learned`, with the `params` to program, the `runs` that were spent, and the `history`.
 
     Raises:
-        DeviceError: If the device raises, ignores the push, or returns NaN, the wrong shape or
-            nothing but zeros. The error's `params` hold the progress so far.
+        DeviceError: If the device raises, ignores the push or moves the wrong way under it, or
+            returns NaN, the wrong shape or nothing but zeros. The error's `params` hold the
+            progress so far.
+        ValueError: If the data or the model do not fit `params` and `outputs`, nothing can be
+            tuned, `runs` is too few, `batch_size` is odd or under 4, both `local` and `model` are
+            given, or the checkpoint is that of another run.
+        TypeError: If `data` is not a pair.
     """
     inputs, targets = _checked_data(params, data, outputs)
     params = cast(params, working_dtype(params))
@@ -205,7 +225,7 @@ def _checked_data(params: Params, data: PyTree, outputs: int) -> tuple[np.ndarra
 
 
 def _batch_size(wanted: int | None, runs: int) -> int:
-    """By default a power of two that leaves time for 300 updates."""
+    """The batch size, checked. By default a power of two that leaves runs for 300 updates."""
     if wanted is None:
         return next((size for size in (128, 64, 32) if runs >= 600 * size), 16)
     if wanted < 4 or wanted % 2:
@@ -223,7 +243,7 @@ def _simulation(model: Computer, params: Params, outputs: int) -> Pathwise:
 
 
 def _recalled(checkpoint: Path) -> tuple[Scales, int]:
-    """What the survey found, and its runs. A second one would find slightly other scales."""
+    """The checkpoint's scales, and the runs that they took. A new survey would differ slightly."""
     notes = notes_in(checkpoint)
     if "scales" not in notes:
         raise ValueError(f"{checkpoint} is the checkpoint of another kind of training")

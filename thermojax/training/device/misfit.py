@@ -63,6 +63,7 @@ def misfit(
 
 
 def _clearest(*tests: tuple[str, Test]) -> str | None:
+    """The explanation of the most significant failed test, or None if all pass."""
     failed = [((s - n) / n**0.5, why) for why, (s, n) in tests if is_significant(s, n)]
     return max(failed)[1] if failed else None
 

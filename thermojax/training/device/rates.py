@@ -26,11 +26,11 @@ class Regime(NamedTuple):
     """Settings in units of the device's force and motion.
 
     Attributes:
-        sharpness: Of the softmax that turns outputs into probabilities.
-        push: On the outputs.
-        rate: Of the input couplings, × √steps.
-        coupling_rate: As in `coupling_optimizer`.
-        bias_rate: Likewise.
+        sharpness: The scale of the softmax that turns outputs into probabilities.
+        push: The size of the nudge on the outputs.
+        rate: The learning rate of the input couplings, × √steps.
+        coupling_rate: The step of the couplings between units, relative to `rate`.
+        bias_rate: The step of the biases, relative to `rate`.
         decay: The share of an input coupling that a step at unit rate forgets.
         local_rate: The local rule's step of the input couplings, relative to `rate`.
         first: The spreads of a blank device's first fields, bonds and biases.
@@ -67,7 +67,7 @@ REPAIR = Regime(
     local_rate=24.0,
 )
 DRIFT = REPAIR._replace(rate=0.001)
-_SIGN_STEP = 0.2  # a step by the sign alone, beside the optimiser's
+_SIGN_STEP = 0.2  # the size of the local rule's step, relative to the optimiser's
 _JITTER = 0.1  # of the inputs' spread along their main directions
 _WARM_UP = 0.03  # of the run. The rate then falls in a straight line to zero
 
@@ -102,7 +102,7 @@ def first_params(
     across = at_ends(j, hidden, ~hidden) | at_ends(j, ~hidden, hidden)
     new_j = drawn(keys[2], values(j), mask[1], across)
     fan = np.count_nonzero(new_j) / outputs
-    # Linear units have no floor but their own stiffness, which the couplings must stay under.
+    # Linear units are bounded below only while the couplings stay under their own stiffness.
     stable = 0.3 / (1 + (outputs / max(len(b) - outputs, 1)) ** 0.5)
     strength = stable if scales.linear else bond
     new_j *= strength * scales.force / scales.motion / max(fan, 1) ** 0.5

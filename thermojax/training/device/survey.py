@@ -16,7 +16,7 @@ from thermojax.training.device.instrument import BlewUp, Instrument
 _VISIBLE = 10  # standard errors, below which a response says nothing of its shape
 _KNEE = 0.55  # of d log(response) / d log(push): 1 for a spring, 1/3 for a quartic wall
 _CLEAR = 4  # deviations of the noise: how far outputs must move to be read with ease
-_ECHOES = 64  # pushes after which to listen for one
+_ECHOES = 64  # trial pushes in the test of whether one run affects the next
 _RUNGS, _STRAIGHT_RUNGS = 64, 12  # how far to look for any response, and then for a knee
 
 

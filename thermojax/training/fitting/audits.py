@@ -1,4 +1,8 @@
-"""A stretch of updates under a heat budget, which stops for an audit at the end of each leg."""
+"""Updates under a heat budget, with pauses to measure the real heat.
+
+A run is cut into equal parts, called legs. Each ends in an audit: a measurement of the mean heat on
+undistorted inputs and the computer's own clock, which corrects the training batches' estimate.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +30,7 @@ def advance_with_audits(
     optimizer: Update,
     mesh: Mesh | None,
 ) -> Progress:
-    """`advance`, with audits. Each is of the parameters at which its leg's last batch was run."""
+    """`advance`, with an audit after each leg, at the parameters that its last batch ran with."""
     budget = problem.objective
     assert isinstance(budget, Budgeted)
     losses, done = [], 0

@@ -20,14 +20,14 @@ from jaxtyping import PyTree
 from thermojax.plumbing.shapes import Key, Number, Scalar
 from thermojax.training.trainable import value_and_grad
 
-AIM = 0.955  # of the budget, which leaves room for other rows' heat
+AIM = 0.955  # the target heat, as a share of the budget: it leaves room for unseen rows
 _GAIN = 6.0  # so that heat a tenth over its aim nearly doubles λ. More makes it swing
-_IDLE = -0.7  # so far under its aim, the heat needs no audit
-_LEGS = 25  # parts of a run. Each ends in an audit, and the integral term takes two to catch up
+_IDLE = -0.7  # at an `excess` below this, the heat is too far under its aim to need measuring
+_LEGS = 25  # parts of a run. Each ends by measuring the heat; the integral time is two of them
 
 
 class Dual(NamedTuple):
-    """What is carried from one update to the next. Heats are in budgets.
+    """The state of the Lagrange multiplier's controller. Heats are fractions of the budget.
 
     Its numbers are JAX's within a compiled program, and NumPy's between two.
     """
@@ -39,6 +39,7 @@ class Dual(NamedTuple):
 
     @property
     def excess(self) -> Number:
+        """How far the corrected heat is over its aim, as a fraction of the budget, within ±1."""
         excess: PyTree = (1 + self.heat) * self.correction - (1 + AIM)
         return excess.clip(-1, 1)
 
@@ -56,7 +57,7 @@ class Budgeted:
     """An objective for `fit`, which keeps its `Dual` and reports its `multiplier`.
 
     Attributes:
-        objective: Its `loss_and_heat(key, params, batch)` gives both, with the heat in kT.
+        objective: Has `loss_and_heat(key, params, batch)`, which gives the heat in kT.
         budget: The mean heat to stay under, in kT.
         steps: How many updates there will be.
         audit: `(key, params) -> heat`. Distorted inputs, long steps and flawed chips all change
@@ -95,7 +96,7 @@ class Budgeted:
         return loss, gradient, heat
 
     def steer(self, dual: Dual, heat: Scalar) -> Dual:
-        """The dual after a batch with this heat."""
+        """Update the controller after a batch with this mean heat, in kT."""
         heat, length = jnp.float32(heat / self.budget), jnp.maximum(self.steps // _LEGS, 1)
         dual = dual._replace(heat=dual.heat + (heat - dual.heat) / 8, leg=dual.leg + heat)
         # Far under the budget, to lower a λ that is already slight would only delay its return.
@@ -120,7 +121,7 @@ class Budgeted:
 
 
 def settled_multiplier(history: list[dict[str, float]]) -> float:
-    """The last multiplier, less its response to the last excess, which the next run adds anew."""
+    """The last multiplier without its proportional term, which the next run adds anew."""
     if not history or "multiplier" not in history[-1]:
         return Budgeted.multiplier
     last = history[-1]

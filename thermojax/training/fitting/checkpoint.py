@@ -122,7 +122,7 @@ def _is_key(array: object) -> bool:
 
 
 def stored(leaf: PyTree) -> np.ndarray:
-    """As a plain NumPy array, even if it is a key."""
+    """The leaf as a plain NumPy array, even if it is a random key."""
     array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
     return array if array.dtype.isbuiltin == 1 else array.view(f"V{array.itemsize}")
 
@@ -139,7 +139,7 @@ def _rows(array: PyTree) -> np.ndarray:
 
 
 def _sketches(tree: PyTree) -> list[list[float]]:
-    """Each array's length and four random projections, which any change or reordering moves."""
+    """Fingerprint each array by its norm and four random projections, which any change moves."""
     nodes = jax.tree.leaves(tree, is_sparse)
     sketches = []
     for array in jax.tree.leaves([to_arrays(node) if is_sparse(node) else node for node in nodes]):

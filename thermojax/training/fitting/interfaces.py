@@ -17,9 +17,16 @@ class Objective(Protocol):
     """
 
     def __call__(self, key: Key, params: PyTree, batch: PyTree, /) -> tuple[Number, PyTree]:
-        """The batch's loss, and its gradient with the structure of `params`.
+        """Evaluate the loss and its gradient on one batch.
 
-        For a leaf that is no float, the gradient may be `None`, as in Equinox, or a `float0`.
+        Args:
+            key: The source of this update's noise.
+            params: The current parameters, in the pytree that `fit` was given.
+            batch: Rows of `fit`'s data, as arrays `(batch_size, ...)`, after any transform.
+
+        Returns:
+            The scalar loss, and its gradient with the structure of `params`. For a leaf that is not
+            a float, the gradient may be `None`, as in Equinox, or a `float0`.
         """
 
 
@@ -28,7 +35,15 @@ class Transform(Protocol):
     """A change to each batch before the objective sees it, such as augmentation."""
 
     def __call__(self, key: Key, batch: PyTree, /) -> PyTree:
-        """The changed batch."""
+        """Change one batch.
+
+        Args:
+            key: A random key for this batch, independent of the objective's.
+            batch: Rows of `fit`'s data, as arrays `(batch_size, ...)`.
+
+        Returns:
+            The batch that the objective is to see.
+        """
 
 
 @runtime_checkable
@@ -51,7 +66,16 @@ class RunsOnChips(Protocol):
     """An objective that adapts itself to a chip, for `DeviceAware`."""
 
     def on_chip(self, physics: Physics, readout_noise: Number | None) -> Objective:
-        """The same objective with a chip's physics, and its read-out noise if it has any."""
+        """Adapt the objective to one fabricated chip.
+
+        Args:
+            physics: The chip's own constants, which differ from the design's.
+            readout_noise: The standard deviation of the chip's read-out noise, in units of x, or
+                None if it has none.
+
+        Returns:
+            The same objective, with that physics and that noise.
+        """
 
 
 @runtime_checkable
@@ -64,4 +88,5 @@ class MayBeUntraceable(Protocol):
 
 
 def is_traceable(objective: object) -> bool:
+    """Whether JAX may compile the objective. It may, unless the objective says otherwise."""
     return not isinstance(objective, MayBeUntraceable) or objective.traceable

@@ -33,12 +33,12 @@ from thermojax.training.trainable import every_physics, is_trainable, split, wit
 
 
 class Fit(NamedTuple):
-    """What `fit` returns.
+    """What `fit` returns. It unpacks to `params, history`.
 
     Attributes:
         params: The trained parameters, in a pytree like the one that was given.
-        history: For each report, the `step` reached, the mean `loss` since the last report, and
-            whatever `monitor` returned.
+        history: A dictionary for each report, with the `step` reached, the mean `loss` since the
+            last report, and whatever `monitor` returned.
     """
 
     params: PyTree
@@ -65,37 +65,52 @@ def fit(
     notes: Json | None = None,
     mesh: Mesh | None = None,
 ) -> Fit:
-    """Minimise an objective over shuffled batches. One key gives one result.
+    """Minimise an objective by stochastic gradient descent over shuffled batches.
+
+    Each update draws a batch, applies `transform`, asks `objective` for the gradient, and takes a
+    step of `optimizer`. The same key and arguments give the same result.
 
     Args:
         key: The source of the order of the examples and of all noise.
         params: The starting point: `Params`, or any pytree, such as an Equinox or flax module. Its
             floats are trained. Its integers, keys and functions stay as they are, and the optimiser
             has `None` for them, unless the objective gives a gradient for every leaf.
-        objective: `(key, params, batch) -> (loss, gradient)`.
+        objective: `(key, params, batch) -> (loss, gradient)`, such as a `Pathwise`.
         optimizer: Any optax optimiser. Those that ask get the loss as `value`, and a `value_fn` of
-            the same batch and noise. Of a lookahead or schedule-free one, the result and `monitor`
-            get the parameters that are meant to be evaluated.
-        data: A pytree of arrays with one row per example. A batch has the same structure.
+            the same batch and noise. With a lookahead or schedule-free one, the result and
+            `monitor` get the parameters that are meant to be evaluated.
+        data: A pytree of arrays `(rows, ...)`, with one row per example. A batch has the same
+            structure, with arrays `(batch_size, ...)`.
         steps: The number of updates.
-        batch_size: Examples per update.
-        balance: A class label for each row, to show every class equally often.
-        transform: `(key, batch) -> batch`, applied first: augmentation, distillation.
-        mask: Booleans shaped like `params`, such as a topology; one may stand for a whole array
-            or branch. Where they are False, a parameter keeps its starting value whatever the
-            optimiser does.
-        average: Return the mean of the parameters at the reports in this last fraction of the run.
-        report_every: Steps between reports. A report is also a checkpoint.
-        monitor: Computes more figures for the history from the parameters.
-        progress: A label for a progress bar on stderr.
+        batch_size: Examples per update, 128 by default.
+        balance: `(rows,)`, a class label for each row, to show every class equally often. By
+            default every row is shown equally often.
+        transform: `(key, batch) -> batch`, applied before the objective: augmentation,
+            distillation.
+        mask: Booleans shaped like `params`, such as a topology; one may stand for a whole array or
+            branch. Where they are False, a parameter keeps its starting value whatever the
+            optimiser does. By default all are free.
+        average: Return the mean of the parameters at the reports in this last fraction of the run
+            (Polyak averaging). The default, 0, returns the last parameters.
+        report_every: Steps between reports. A report is also a checkpoint. By default a 25th of the
+            run, or the steps that take 100,000 examples if those are fewer.
+        monitor: `params -> {name: number}`, called at each report to add figures to the history.
+        progress: A label for a progress bar on stderr. By default there is no bar.
         checkpoint: A file to keep the state in. If it exists, the run resumes from it and ends
             exactly as an unbroken one would.
         notes: Plain JSON values for the checkpoint to keep, as `notes` in its `meta`.
         mesh: Devices to share each batch. Every process passes the same, whole `data`.
 
+    Returns:
+        A `Fit`, with the trained `params` and the `history` of the reports.
+
     Raises:
         DivergenceError: If the loss or the parameters stop being finite. Its `params` attribute,
-            like the checkpoint, holds the last good state.
+            like the checkpoint, holds the last good state. It is also raised, without `params`, if
+            a squared gradient overflows in the optimiser.
+        ValueError: If a count is under 1, `average` is outside 0 to 1, the data are not finite or
+            differ in their number of rows, `mask` or `balance` has the wrong shape, `params` holds
+            nothing to train, or the checkpoint is that of another run.
     """
     if steps < 1 or batch_size < 1 or (report_every is not None and report_every < 1):
         raise ValueError("steps, batch_size and report_every must be at least 1")
@@ -192,7 +207,7 @@ def _posed(
     mask: PyTree,
     batch_size: int,
 ) -> tuple[PyTree, step.Problem]:
-    """The arrays to train, and the other arguments, checked and as pytrees of arrays."""
+    """Check the arguments of `fit`, and return the arrays to train and the `Problem`."""
     transform = None if transform is None else _as_pytree(transform)
     problem = step.Problem(_as_pytree(objective), transform, checked_data(data), None, None)
     params = with_float_constants(params)
@@ -220,7 +235,10 @@ def _slow(params: PyTree) -> PyTree:
 
 
 def _padded(rows: jax.Array) -> jax.Array:
-    """Small tables get one length, and so share a compiled program. No batch takes the rest."""
+    """Pad a small table to 1,024 rows, so that all small tables share a compiled program.
+
+    No batch takes the added rows.
+    """
     small = len(rows) < 1024 and math.prod(rows.shape[1:]) <= 256
     return jnp.asarray(np.resize(np.asarray(rows), (1024, *rows.shape[1:]))) if small else rows
 
@@ -231,7 +249,7 @@ def _as_pytree(function: PyTree) -> PyTree:
 
 
 def _check_moments(optimizer_state: PyTree) -> None:
-    """Adam and its kin stop moving, in silence, once their mean squared gradient is infinite."""
+    """Raise an error if Adam's second moment is infinite, since it then silently stops moving."""
     moments = [value for _, value in optax.tree.get_all_with_path(optimizer_state, "nu")]
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(moments)):
         raise DivergenceError(

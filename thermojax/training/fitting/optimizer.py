@@ -25,8 +25,8 @@ from thermojax.physics.model.potential import Params
 from thermojax.plumbing.shapes import Number
 from thermojax.plumbing.trees import STATIC
 
-_MNIST_LENGTH, _PAPER_UNITS = 48.9, 74  # what the rates were chosen for
-_ADAMS_STEP = 0.2  # its typical size, over the learning rate. Muon's are scaled to match
+_MNIST_LENGTH, _PAPER_UNITS = 48.9, 74  # the input length and unit count that the rates suit
+_ADAMS_STEP = 0.2  # Adam's typical step, over the learning rate. Muon's is scaled to match
 
 
 def _each(function: Callable[[Params, Params], Params]) -> optax.GradientTransformationExtraArgs:
@@ -62,18 +62,29 @@ def coupling_optimizer(
 ) -> optax.GradientTransformation:
     """Muon for coupling matrices, and Adam for `Bonds` and biases, in well-scaled coordinates.
 
-    Steps are taken as if the inputs had zero mean and MNIST's length, so one learning rate suits
-    any data. For images they are also blurred, which favours smooth maps that generalise. Under
-    `fit`'s `mask`, absent couplings take no part, and the others take steps of the usual size.
+    Muon is gradient descent with momentum in which each matrix's step is orthogonalised. Steps are
+    taken as if the inputs had zero mean and the Euclidean length of a preprocessed MNIST digit, so
+    one learning rate suits any data. For images they are also blurred, which favours smooth maps
+    that generalise. Under `fit`'s `mask`, absent couplings take no part, and the others take steps
+    of the usual size.
 
     Args:
-        learning_rate: A number or an optax schedule.
-        inputs: The preprocessed training inputs.
-        coupling_rate: The step of the couplings between units, relative to the input couplings'.
-        bias_rate: Likewise for the biases.
-        weight_decay: Of the input couplings.
-        image_shape: Height and width, if the inputs are images.
-        blur: The width of the blur, in pixels.
+        learning_rate: A number or an optax schedule. `PathwiseRecipe` peaks at 0.04.
+        inputs: `(rows, inputs)`, the preprocessed training inputs. Only their mean and their
+            root-mean-square length are used.
+        coupling_rate: The step of the couplings between units, relative to the input couplings'. By
+            default 3.
+        bias_rate: The step of the biases, on the same scale. By default 10.
+        weight_decay: Each update shrinks the input couplings by this × the learning rate, as a
+            fraction of their size. By default 0.
+        image_shape: Height and width, if the inputs are images. Without it nothing is blurred.
+        blur: The standard deviation of the Gaussian blur, in pixels. By default 1; 0 turns it off.
+
+    Returns:
+        An optax optimiser for `Params`.
+
+    Raises:
+        TypeError: When the optimiser is initialised with anything but a `Params`.
     """
     rows = np.asarray(inputs)
     numbers = (
@@ -100,12 +111,12 @@ def coupling_optimizer(
 def pytree_optimizer(
     learning_rate: optax.ScalarOrSchedule, rates: PyTree, weight_decay: float
 ) -> optax.GradientTransformation:
-    """The same two methods for parameters that are all of a size near 1.
+    """Muon for the matrices of any pytree, and Adam for its other arrays, all of a size near 1.
 
     Args:
         learning_rate: A number or an optax schedule.
-        rates: Each array's own factor on that.
-        weight_decay: Of the matrices.
+        rates: A pytree like the parameters, with each array's own factor on the learning rate.
+        weight_decay: The decoupled weight decay of the matrices.
     """
     update = _Update(_plain_chain, (_as_pytree(learning_rate), rates, weight_decay), ())
     return optax.GradientTransformationExtraArgs(update.chain.init, update)
@@ -118,7 +129,7 @@ def _as_pytree(rate: optax.ScalarOrSchedule) -> PyTree:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class _Update:
-    """A pytree, so that runs that differ only in the `numbers` share one compiled program."""
+    """An optimiser's `update` as a pytree, so that runs with other `numbers` share a program."""
 
     build: Callable[..., optax.GradientTransformationExtraArgs] = field(metadata=STATIC)
     numbers: PyTree
@@ -224,12 +235,12 @@ def _chain(
 
 
 def _takes_muon(couplings: PyTree) -> bool:
-    """Muon, and the blur, need a whole matrix."""
+    """Whether the couplings are a dense matrix, which Muon and the blur need."""
     return values(couplings).ndim == 2
 
 
 def _keep_free(p: Params, free: Params, keep_size: bool = False) -> Params:
-    """Zero what is masked, and perhaps give the rest the root mean square that the whole had."""
+    """Zero what is masked. With `keep_size`, give the rest the whole's root mean square."""
 
     def keep(array: Array, allowed: PyTree) -> Array:
         if allowed is None:

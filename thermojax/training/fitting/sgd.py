@@ -8,13 +8,21 @@ from jaxtyping import PyTree
 
 
 def plain_sgd(rates: PyTree) -> optax.GradientTransformation:
-    """Gradient descent at constant rates, as in the paper's Eqs. 6 and 7.
+    """Stochastic gradient descent at constant rates, as in the paper's Eqs. 6 and 7.
+
+        θ ← θ − α ∂loss/∂θ
 
     Its steps are those of `optax.sgd`. But `fit` can see its rates, and so takes them much faster
     for a compressed `GuideAction` with dense `Params` and one example a batch.
 
     Args:
-        rates: One learning rate, or a `Params` with one for each of its three arrays.
+        rates: α, as one learning rate, or as a `Params` with one for each of its three arrays.
+
+    Returns:
+        An optax optimiser, which has no state.
+
+    Raises:
+        TypeError: If a rate is a schedule.
 
     >>> plain_sgd(0.5).update({"slope": 3.0}, ())[0]
     {'slope': -1.5}

@@ -36,7 +36,7 @@ class Problem(NamedTuple):
     transform: Transform | None
     data: PyTree
     mask: PyTree
-    linear: Physics | None  # set if the couplings could take the floor from the potential
+    linear: Physics | None  # set for linear units, whose potential must be kept bounded below
     untrained: Untrained | None = None  # set if the optimiser has only a part of the parameters
     revision: Static | None = None  # of the user's functions, so that no stale program is reused
 
@@ -199,7 +199,7 @@ def advance(
     optimizer: Update,
     mesh: Mesh | None,
 ) -> Progress:
-    """Take `count` steps. The count is a run-time value, so a short last leg is no new program."""
+    """Take `count` steps. The count is a run-time value, so a new one needs no recompilation."""
 
     def run(keys: Array, count: Array, rows: Rows, start: Progress, problem: Problem) -> Progress:
         def body(i: Array, now: Progress) -> Progress:

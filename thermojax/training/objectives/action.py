@@ -1,4 +1,4 @@
-"""Training by the action: make given paths as probable as possible (Eqs. 6-10)."""
+"""Training by the Onsager-Machlup action: make given paths most probable (Eqs. 6-10)."""
 
 from dataclasses import dataclass, field
 
@@ -30,7 +30,7 @@ GRADIENTS = ("compressed", "analytic", "autodiff")
 
 
 def is_pair(learned: PyTree) -> bool:
-    """Whether it is `(params, Physics)`, and not an energy's parameters that happen to be two."""
+    """Whether `learned` is `(params, Physics)`, and not a pair of an energy's own parameters."""
     if not (isinstance(learned, tuple | list) and len(learned) == 2):
         return False
     params, physics = learned
@@ -66,16 +66,41 @@ def _mean(total: Scalar, grads: Params, count: int) -> tuple[Scalar, Params]:
 class ObservedAction:
     """The objective for batches `(inputs, paths)`: the mean action of observed paths.
 
-    Its minimum is the maximum-likelihood fit of a device to recordings of it. The clock's `dt`
-    is the time between samples. It trains `Params`, or any pytree for a `physics.energy`. Give a
-    pair `(params, Physics)` to learn the physics as well; the loss then includes the constant that
-    `action` leaves out.
+    The Onsager-Machlup action is −ln of a path's probability under Euler-Maruyama dynamics,
+
+        S = Σ_k Σ_i (Δx_i − μ F_i(x_k) Δt)² / (4 μ kT Δt),    F = −∇V + any other force,
+
+    so its minimum is the maximum-likelihood fit of a device to recordings of it. It trains
+    `Params`, or any pytree for a `physics.energy`. Give `fit` a pair `(params, Physics)` to learn
+    the physics as well; the loss then includes the normalisation ½ Σ_k Σ_i ln(4π μ kT Δt).
+
+    Attributes:
+        physics: The model and the bath, by default the paper's. The units must be overdamped, with
+            kT > 0. The `Physics` of a pair replaces it.
+        clock: The length of a recording, and the time `dt` between its K + 1 samples. By default
+            0.2 and 0.001.
     """
 
     physics: Physics = Physics()
     clock: Clock = Clock()
 
     def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Scalar, PyTree]:
+        """Evaluate the mean action of a batch of paths, and its gradient.
+
+        Args:
+            key: Not used, since nothing here is random.
+            params: `Params`, an energy's pytree, or a pair of either with a `Physics`.
+            batch: Inputs `(B, inputs)`, and paths `(B, K + 1, N)`.
+
+        Returns:
+            The mean action, which is dimensionless, and its gradient with the structure of
+            `params`.
+
+        Raises:
+            ValueError: If the shapes do not fit, the units have a mass, or a pair's `Physics` lacks
+                the objective's `energy` or `force`.
+            TypeError: If `params` is another pytree, and the physics has no `energy`.
+        """
         inputs, paths = batch
 
         def surprise(learned: PyTree) -> Scalar:
@@ -94,7 +119,21 @@ class ObservedAction:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GuideAction:
-    """The paper's objective, for batches `(inputs, guide biases)`. Make one with `build`."""
+    """The paper's objective, for batches `(inputs, guide biases)`. Make one with `build`.
+
+    A guide is an uncoupled computer at zero temperature, whose biases b⁰ drive each unit towards a
+    teacher's activation. The loss is the mean Onsager-Machlup action of the guide's paths under the
+    dynamics of the student, the computer that is being trained:
+
+        S = Σ_k Σ_i (Δx_i + μ ∂_i V(x_k) Δt)² / (4 μ kT Δt)
+
+    Attributes:
+        physics: The student's units and bath.
+        clock: The observation time and the step, which make K steps.
+        table: The guide paths in a few orthonormal functions of time, tabulated against the bias.
+            None unless the gradient is compressed.
+        gradient: How the gradient is found: `"compressed"`, `"analytic"` or `"autodiff"`.
+    """
 
     physics: Physics
     clock: Clock
@@ -111,16 +150,27 @@ class GuideAction:
         gradient: str = "compressed",
         tolerance: float = 1e-4,
     ) -> "GuideAction":
-        """The mean action of the guide paths.
+        """Make the objective, and tabulate the guide paths if they are to be compressed.
 
         Args:
-            biases: `(rows, N)`, the guide biases that training will meet.
-            physics: Shared by student and guide, but that the guide is at zero temperature.
-            clock: Observation time and step.
+            biases: `(rows, N)`, the guide biases that training will meet. With compression, a bias
+                outside their range gives NaN.
+            physics: The units of both student and guide, and the student's bath. The guide is at
+                zero temperature. By default the paper's.
+            clock: The observation time and the step, by default 0.2 and 0.001.
             gradient: `"autodiff"` differentiates the full action; `"analytic"` is Eqs. 8-10;
-                `"compressed"` is Eqs. 8-10 with the K steps reduced to a few functions of time.
-            tolerance: The largest error that compression may make in the sums Σ_k x_i x_j that
-                the gradient is built from, relative to the largest. It sets the rank.
+                `"compressed"`, the default, is Eqs. 8-10 with the K steps reduced to a few
+                functions of time.
+            tolerance: The largest error that compression may make in the sums Σ_k x_i x_j that the
+                gradient is built from, relative to the largest. It sets the rank, the number of
+                functions of time. By default 1e-4.
+
+        Returns:
+            A `GuideAction` to give to `fit`.
+
+        Raises:
+            ValueError: If `gradient` is unknown, the physics is not an overdamped network with
+                kT > 0, or the paths cannot be compressed to the tolerance.
         """
         potential.require_network(physics, "GuideAction")
         if gradient not in GRADIENTS:
@@ -130,13 +180,35 @@ class GuideAction:
         return cls(physics, clock, table, gradient)
 
     def check(self, params: Params, inputs: Inputs, biases: Array) -> None:
-        """Raise an error unless a batch fits the parameters."""
+        """Check that a batch fits the parameters.
+
+        Args:
+            params: The student's parameters, for N units.
+            inputs: `(B, inputs)`, the batch's inputs.
+            biases: `(B, N)`, its guide biases.
+
+        Raises:
+            ValueError: If the shapes do not agree.
+        """
         potential.require_network(self.physics, "GuideAction")
         potential.check_shapes(params, self.physics, inputs)
         if biases.shape[1:] != params.biases.shape:
             raise ValueError(f"{len(params.biases)} units cannot follow guides {biases.shape}")
 
     def __call__(self, key: Key, params: Params, batch: PyTree) -> tuple[Scalar, Params]:
+        """Evaluate the mean action of a batch's guide paths, and its gradient.
+
+        Args:
+            key: Not used, since guide paths have no noise.
+            params: The student's parameters, for N units.
+            batch: Inputs `(B, inputs)`, and guide biases `(B, N)`.
+
+        Returns:
+            The mean action, which is dimensionless, and its gradient as a `Params`.
+
+        Raises:
+            ValueError: If the shapes do not agree.
+        """
         inputs, biases = batch
         self.check(params, inputs, biases)
         if self.table is not None:
@@ -157,17 +229,39 @@ class GuideAction:
         Student and guide have the same on-site force, which leaves the residual
         μΔt (`offset` + J·x_k), where the offset is W·u + b − b⁰. That is linear in x_k, so it keeps
         its form, and sums of products over k keep their values, in any orthonormal basis of time.
+
+        Args:
+            x: `(B, rank, N)`, the guide paths' coefficients in the basis of `table`.
+            offset: `(B, N)`, W·u + b − b⁰ for each row.
+            couplings: The couplings J between the units, in symmetric form.
+
+        Returns:
+            `(B, rank, N)`, the residuals divided by 2 kT, in the same basis.
         """
         constant = (np.arange(x.shape[1]) == 0)[None, :, None]
         shift = jnp.where(constant, self.clock.steps**0.5 * offset[:, None], 0)
         return (neighbour_field(x, couplings) + shift) * self._weight(x)
 
     def summed(self, r: Coefficients) -> Batch:
-        """Σ_k r over the steps. Only the first basis function, 1/√K, has a sum."""
+        """Sum the residuals over the steps. Only the first basis function, 1/√K, has a sum.
+
+        Args:
+            r: `(B, rank, N)`, what `residuals` returned.
+
+        Returns:
+            `(B, N)`, Σ_k r for each row and unit.
+        """
         return self.clock.steps**0.5 * r[:, 0]
 
     def actions(self, r: Coefficients) -> Float[Array, " batch"]:
-        """The action of each path."""
+        """Find the action of each path from its residuals.
+
+        Args:
+            r: `(B, rank, N)`, what `residuals` returned.
+
+        Returns:
+            `(B,)`, the dimensionless actions.
+        """
         return jnp.sum(r * (r / self._weight(r)), axis=(1, 2)) / 2
 
     def _weight(self, like: Coefficients) -> Array:

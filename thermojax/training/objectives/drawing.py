@@ -1,4 +1,4 @@
-"""The objectives of a generator: a small classifier, and an autoencoder that it judges."""
+"""The objectives of a generator: a perceptual network, and the autoencoder that it judges."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -22,7 +22,7 @@ Labels = Int[Array, " batch"]
 
 _BLACK_MARGIN = 0.1  # of the span from black to white, so that noise leaves no specks
 _SPECK_WEIGHT = 0.3
-_BLUR = 0.6  # pixels. A hidden unit draws with a brush this wide, and so cannot draw specks.
+_BLUR = 0.6  # pixels. The last layer's weights are blurred this much, so cannot draw specks.
 FIELD = 30.0  # kT, for one unit of a layer's weighted sum
 
 
@@ -37,7 +37,7 @@ def _patches(maps: Float[Array, "batch height width channels"]) -> Array:
 
 
 class Eye(nn.Module):
-    """A small classifier, whose features say what looks alike."""
+    """The perceptual network: a small classifier, whose features measure how alike pictures are."""
 
     classes: int
     shape: tuple[int, ...]
@@ -53,7 +53,7 @@ class Eye(nn.Module):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Seeing:
-    """The objective that trains an `Eye`."""
+    """The objective that trains an `Eye`: the cross-entropy on batches `(pixels, labels)`."""
 
     eye: Eye = field(metadata=STATIC)
 
@@ -66,6 +66,8 @@ class Seeing:
 
 
 class Autoencoder(NamedTuple):
+    """What training adjusts: a digital encoder, and the decoder that becomes the generator."""
+
     encoder: Teacher
     layers: list[tuple[Array, Array]]  # weights and offsets, in units of FIELD
     black: Scalar  # the position that a pixel reads as 0
@@ -84,11 +86,11 @@ class Autoencoder(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Drawing:
-    """The objective for batches `(pixels, labels)`.
+    """The variational autoencoder's objective, for batches `(pixels, labels)`.
 
-    Encoded pictures must come back, pixel by pixel and to the eye. Pictures from pure noise must
-    be spread as real ones are, and be read as the class that was asked for. The `recipe` has
-    each term's weight.
+    Encoded pictures must be reconstructed, both pixel by pixel and in the features of the
+    perceptual network `eye`. Pictures from pure noise must be distributed as real ones are, and be
+    classified as the class that was asked for. The `recipe` has each term's weight.
     """
 
     response: Response
@@ -137,6 +139,7 @@ class Drawing:
         return loss, heat
 
     def draw(self, key: Key, model: Autoencoder, asked: Array, x: Batch) -> tuple[Pixels, Scalar]:
+        """Decode latent codes `x` for the one-hot classes `asked`. Also returns the mean heat."""
         heat = jnp.zeros((), x.dtype)
         keys = jax.random.split(key, len(model.layers))
         for each, (weights, offsets) in zip(keys, model.brushed(self.eye.shape), strict=True):
@@ -147,7 +150,7 @@ class Drawing:
 
 
 def _energy_distance(ours: Array, theirs: Array, labels: Labels) -> Scalar:
-    """Székely's distance between two samples, class by class, less the term that is constant."""
+    """Székely's energy distance between two samples, class by class, less its constant term."""
     pairs = (labels[:, None] == labels) & ~jnp.eye(len(labels), dtype=bool)
 
     def mean_distance(a: Array, b: Array) -> Scalar:

@@ -29,6 +29,8 @@ def _points(shares: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Bent(Pathwise):
+    """A `Pathwise` whose fade is the array `points`, so that it can be differentiated."""
+
     points: PyTree = None
 
     @property

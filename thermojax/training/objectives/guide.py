@@ -26,9 +26,23 @@ from thermojax.plumbing.trees import working_dtype
 def guide_paths(
     biases: ArrayLike, *, physics: Physics = Physics(), clock: Clock = Clock()
 ) -> Float[Array, "*batch times units"]:
-    """The guide's path `(K + 1, N)` for biases `(N,)`, or a batch of paths for `(B, N)`.
+    """The paths of the paper's guide: uncoupled units at zero temperature, from x = 0.
+
+        dx_i/dt = −μ (U′(x_i) + b⁰_i)
 
     A positive bias pushes x down, so the biases for activations A are b⁰ = −c·A.
+
+    Args:
+        biases: b⁰, `(N,)` or a batch `(B, N)`.
+        physics: The units, by default the paper's. Its temperature is ignored.
+        clock: The observation time and the step, which make K steps. By default 0.2 and 0.001.
+
+    Returns:
+        The positions at every step, `(K + 1, N)` or `(B, K + 1, N)`.
+
+    Raises:
+        ValueError: If the physics has a user's `energy` or `force`.
+        DivergenceError: If the step is too long for these biases.
 
     >>> guide_paths(jnp.array([-150.0, 150.0]))[-1].round(1).tolist()  # doctest: +NUMBER
     [3.3, -3.3]

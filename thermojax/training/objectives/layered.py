@@ -21,7 +21,7 @@ from thermojax.plumbing.trees import STATIC
 from thermojax.training.objectives.pathwise import Pathwise
 from thermojax.training.objectives.response import Response
 
-Link = tuple[Callable[[Array], Array], Callable[[Array], Array]]  # a layer's push on, and its pull
+Link = tuple[Callable[[Array], Array], Callable[[Array], Array]]  # forces forward, and back
 
 
 @jax.tree_util.register_dataclass
@@ -31,11 +31,11 @@ class Layered:
 
     Attributes:
         loss: `(outputs, targets) -> number`.
-        sizes: Of the layers, whose units come in order. The last is the outputs.
-        response: Of one unit.
+        sizes: The number of units in each layer, in order. The last layer is the outputs.
+        response: Where one unit ends, against the force on it.
         physics: The units, for their own potential.
         fade_time: For a stream, how long each input takes to fade in.
-        readout_noise: As in `Pathwise`.
+        readout_noise: The standard deviation of Gaussian noise added to the outputs.
         walls: Each unit's J4 over the design's.
         sweeps: Bonds pull both ways, so the layers are settled in turn this many times, each with
             the next one's pull from the sweep before. In a stream they begin from another row's.
@@ -52,7 +52,7 @@ class Layered:
 
     @classmethod
     def standing_for(cls, key: Key, real: Pathwise, sizes: tuple[int, ...]) -> "Layered":
-        """With the loss, units, clock and fade of the `real` objective."""
+        """A stand-in with the loss, units, clock and fade of the `real` objective."""
         time = None if real.fade is None else fade_end(real.fade) * real.clock.duration
         response = Response.measure(key, real.physics, real.clock)
         return cls(real.loss, sizes, response, real.physics, time)
@@ -61,7 +61,7 @@ class Layered:
         return jax.value_and_grad(lambda p: self.loss_and_heat(key, p, batch)[0])(params)
 
     def on_chip(self, physics: Physics, readout_noise: Number | None) -> "Layered":
-        """The units keep their one response, but a steeper wall needs that much more force."""
+        """Adapt to a chip. All units keep one response, but a larger J4 scales the force down."""
         j4 = jnp.where(
             jnp.greater(self.physics.j4, 0), physics.j4 / jnp.maximum(self.physics.j4, 1e-30), 1
         )
@@ -93,7 +93,7 @@ class Layered:
         return self.loss(x, targets), jnp.asarray(heat)
 
     def forces(self, params: Params, inputs: Array) -> tuple[Array, Sequence[Link]]:
-        """On the first layer, and between layers. Arrays are `(units, rows)`."""
+        """The forces on the first layer, `(units, rows)`, and the `Link`s between layers."""
         (w, j, b), edges = params, np.cumsum([0, *self.sizes])
         assert isinstance(j, Bonds)
 
@@ -110,7 +110,7 @@ class Layered:
         return felt(w, b[: edges[1]], inputs.T), links  # type: ignore[arg-type]
 
     def _heat(self, force: Array) -> Array:
-        """What each unit gives off. In a stream, the row before is the batch's."""
+        """Each unit's heat. In a stream, the previous input is the batch's previous row."""
         x = self.response.mean(force)
         if self.fade_time is None:
             return force * x - onsite_energy(self.physics, x)

@@ -25,20 +25,23 @@ _UNSURE = (
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Maximum likelihood, for batches `(rows, visible)` of positions of the last units.
+    """Maximum likelihood for a Boltzmann machine, on positions of the last units.
 
-    The other units are hidden. For a distribution that depends on inputs, a batch is the pair
-    `(inputs, positions)`. The gradient of the mean −log p is
+    The last units are visible, and the others are hidden. The gradient of the mean −log p is
 
-        (⟨∂V/∂θ⟩ with the visible units held at the data − ⟨∂V/∂θ⟩ with all free) / kT.
+        (⟨∂V/∂θ⟩ with the visible units clamped to the data − ⟨∂V/∂θ⟩ with all free) / kT.
 
-    The likelihood itself cannot be had, so the reported loss is the same difference of V/kT. It
-    goes to zero, from either side, if the units can match the data. If the sampler cannot tell
-    that it has converged, there is a warning. Inside `fit`, that needs a CPU.
+    The likelihood itself is intractable, so the reported loss is the same difference of V/kT. It
+    goes to zero, from either side, if the units can match the data. If the sampler cannot tell that
+    it has converged, there is a warning. Inside `fit`, that needs a CPU.
 
     Attributes:
-        physics: The network's units or any `energy`, and their one bath.
-        sweeps: As in `equilibrium.sample`.
+        physics: The network's units or any `energy`, and their one bath. By default the paper's.
+        sweeps: The number of sweeps at which the sampler, parallel tempering, gives up. By default
+            256 to 4,096: more for few units.
+
+    Raises:
+        ValueError: If kT is not positive, or the physics has a non-conservative `force`.
     """
 
     physics: Physics = Physics()
@@ -51,7 +54,21 @@ class Likelihood:
             raise ValueError("a likelihood needs an equilibrium, so cannot take Physics(force=...)")
 
     def __call__(self, key: Key, params: PyTree, batch: PyTree) -> tuple[Array, PyTree]:
-        """The loss and its gradient, which is None for a leaf that is no float."""
+        """Estimate the gradient from one clamped and one free equilibrium draw for each row.
+
+        Args:
+            key: The source of the draws.
+            params: `Params`, or any pytree for a `physics.energy`.
+            batch: Positions `(B, visible)` of the last units. For a distribution that depends on
+                inputs, the pair of inputs `(B, inputs)` and those positions.
+
+        Returns:
+            The mean of (clamped V − free V)/kT, and the gradient with the structure of `params`,
+            which has None for a leaf that is not a float.
+
+        Raises:
+            ValueError: If the positions are not `(B, visible)` with 1 to N visible units.
+        """
         width = input_count(params) if self.physics.energy is None else 0
         inputs, seen = batch if isinstance(batch, tuple | list) else (jnp.zeros(width), batch)
         units = unit_count(params, self.physics)

@@ -28,16 +28,19 @@ class ReversedAction:
     """The objective for batches of forces `(B, N)`, each of which holds the units at an example.
 
     An uncoupled computer is held by the force for the clock's duration. The force then fades away
-    and the example dissolves into noise. The loss is the action of that path in reverse,
+    and the example dissolves into noise. The loss is the Onsager-Machlup action of that path in
+    reverse, with x′ the state at the end of each noising step,
 
         Σ (−Δx + μ ∂V(x′) Δt)² / (4 μ kT Δt),
 
-    so the coupled computer learns to turn noise into examples. The gradient is in closed form.
+    so the coupled computer learns to turn noise into examples. The gradient is in closed form. The
+    method is from S. Whitelam, "Generative thermodynamic computing", arXiv:2506.15121.
 
     Attributes:
-        physics: The units and the bath.
-        clock: Of the holding, the noising and the generation alike.
-        fade_end: The fraction of the duration by which the force has gone.
+        physics: The units and the bath. By default the paper's units at kT = 0.1.
+        clock: The duration and the step of the holding, the noising and the generation alike. By
+            default 2.5 and 0.001.
+        fade_end: The fraction of the duration by which the force has gone, 0.75 by default.
     """
 
     physics: Physics = Physics(kT=0.1)
@@ -45,12 +48,33 @@ class ReversedAction:
     fade_end: float = field(default=0.75, metadata=STATIC)
 
     def __call__(self, key: Key, params: Params, forces: Batch) -> tuple[Scalar, Params]:
+        """Evaluate the mean action of fresh noising paths in reverse, and its gradient.
+
+        Args:
+            key: The source of the thermal noise.
+            params: The coupled computer's parameters, for N units. Any inputs are held at zero.
+            forces: `(B, N)`, one example in each row.
+
+        Returns:
+            The mean action, which is dimensionless, and its gradient as a `Params`.
+        """
         backwards = self.noising_paths(key, forces)[:, ::-1]
         inputs = jnp.zeros((len(forces), input_count(params)), forces.dtype)
         return ObservedAction(self.physics, self.clock)(key, params, (inputs, backwards))
 
     def noising_paths(self, key: Key, forces: Batch) -> Float[Array, "batch times units"]:
-        """Examples dissolving: `(B, K + 1, N)`."""
+        """Simulate examples dissolving into noise as their forces fade.
+
+        Args:
+            key: The source of the thermal noise.
+            forces: `(B, N)`, one example in each row. A positive force pushes towards positive x.
+
+        Returns:
+            `(B, K + 1, N)`, the positions at every step, from example to noise.
+
+        Raises:
+            ValueError: If the physics has a user's `energy` or `force`.
+        """
         require_network(self.physics, "ReversedAction")
         holding, fading = jax.random.split(key)
         free = uncoupled(forces.shape[1], forces.dtype)
@@ -63,10 +87,23 @@ class ReversedAction:
         return drive(fading, release, held, clock=self.clock, save="path").path  # type: ignore[return-value]
 
     def generate(self, key: Key, params: Params, count: int, **options: PyTree) -> Run:
-        """Run uncoupled to get noise, then with `params`.
+        """Generate examples: run uncoupled to get noise, then run from there with `params`.
 
-        `options` go to `simulate`. The noise is made with their physics and step too, but always
-        for this objective's own duration.
+        Args:
+            key: The source of the thermal noise.
+            params: The trained parameters, for N units.
+            count: How many examples to generate.
+            **options: Keywords for `simulate`: `physics` and `clock`, by default this objective's;
+                `x0`, a start to use in place of the noise; and `v0`, `save`, `integrator`, `noise`,
+                `mesh`, `books` and `until`. The noise is made with their physics and step too, but
+                always for this objective's own duration.
+
+        Returns:
+            A `Run`, whose `final` `(count, N)` holds the examples.
+
+        Raises:
+            ValueError: If the physics has a user's `energy` or `force`.
+            DivergenceError: If a trajectory blows up.
         """
         resting, running = jax.random.split(key)
         options.setdefault("physics", self.physics)

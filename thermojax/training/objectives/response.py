@@ -34,7 +34,10 @@ class Response(NamedTuple):
     def measure(
         cls, key: Key, physics: Physics, clock: Clock, tolerance: float = math.inf
     ) -> "Response":
-        """For forces up to 2,200 either way. The mean must be fitted to within the `tolerance`."""
+        """Simulate uncoupled units under forces up to 2,200 either way, and fit the curves.
+
+        It is an error if the fitted mean misses the measured one by more than `tolerance`.
+        """
         from scipy.integrate import cumulative_trapezoid
 
         require_network(physics, "the response of one unit")
@@ -76,6 +79,7 @@ class Response(NamedTuple):
 
 
 def _softness(force: ArrayLike) -> Array:
+    """The fitted polynomials' variable, which is 1 at no force and falls as 1/√|force|."""
     return jax.lax.rsqrt(jnp.sqrt(1 + jnp.square(force) / 100))
 
 

@@ -10,18 +10,20 @@ from jax import Array
 
 @dataclass(frozen=True)
 class Augment:
-    """A `transform` that warps the images in a batch `(inputs, ...)` at random.
+    """A `transform` that gives the images in a batch `(inputs, ...)` random affine warps.
 
-    It works on flattened, preprocessed images: what moves in from outside takes the image's
-    darkest value, and the image keeps its length. Up to 16 neighbours in the shuffled batch share
-    a warp, which turns a gather of single pixels into one of vectors.
+    It works on flattened, preprocessed images: what moves in from outside takes the image's darkest
+    value, and the image keeps its Euclidean norm. Up to 16 neighbours in the shuffled batch share a
+    warp, which turns a gather of single pixels into one of vectors.
 
     Attributes:
         shape: Height and width.
-        shift: The largest shift, in pixels.
-        rotation: The largest rotation, in degrees.
-        stretch: The largest relative stretch along each axis, and the largest shear.
-        share: The fraction of images that are warped. The rest stay as sharp as test images.
+        shift: The largest shift, in pixels. By default 1.5.
+        rotation: The largest rotation, in degrees. By default 10.
+        stretch: The largest relative stretch along each axis, and the largest shear. By default
+            0.1.
+        share: The fraction of images that are warped, by default all. The rest stay as sharp as
+            test images.
     """
 
     shape: tuple[int, int]
@@ -31,6 +33,18 @@ class Augment:
     share: float = 1.0
 
     def __call__(self, key: Array, batch: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Warp a batch.
+
+        Args:
+            key: The source of the warps.
+            batch: A tuple whose first array is the images, `(B, height × width)`.
+
+        Returns:
+            The same tuple, with the images warped.
+
+        Raises:
+            ValueError: If the rows are not flattened images of this `shape`.
+        """
         images, *rest = batch
         if images.shape[1:] != (math.prod(self.shape),):
             raise ValueError(f"inputs {images.shape} are not flattened {self.shape} images")
@@ -57,10 +71,23 @@ class Augment:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class InputNoise:
-    """A `transform` that adds Gaussian noise to the inputs, so a small table is not memorised."""
+    """A `transform` that adds Gaussian noise to the inputs, so a small table is not memorised.
+
+    Attributes:
+        deviation: The standard deviation of the noise, in the units of the batch's inputs.
+    """
 
     deviation: float
 
     def __call__(self, key: Array, batch: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Add independent noise to every input of a batch.
+
+        Args:
+            key: The source of the noise.
+            batch: A tuple whose first array is the inputs, `(B, inputs)`.
+
+        Returns:
+            The same tuple, with noisy inputs.
+        """
         inputs, *rest = batch
         return (inputs + self.deviation * jax.random.normal(key, inputs.shape, inputs.dtype), *rest)

@@ -24,7 +24,16 @@ _RIDGES = np.logspace(-3, 1.5, 10)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class KernelTeacher:
-    """offset + Σ_k coefficients_k · exp(−|scales · input − centres_k|)."""
+    """Kernel ridge regression with a Laplace kernel. Make one with `KernelTeacher.fit`.
+
+        f(u) = offset + Σ_k coefficients_k · exp(−|scales · u − centres_k|)
+
+    Attributes:
+        scales: `(inputs,)`, the inverse length scale of each column.
+        centres: `(rows, inputs)`, the training rows, multiplied by `scales`.
+        coefficients: `(rows, outputs)`, the weight of each training row in each output.
+        offset: `(outputs,)`, the mean of the training targets.
+    """
 
     scales: Float[Array, " inputs"]
     centres: Float[Array, "rows inputs"]
@@ -33,7 +42,17 @@ class KernelTeacher:
 
     @classmethod
     def fit(cls, inputs: Rows, targets: Answers) -> "KernelTeacher":
-        """Fit regression values or one-hot classes. Time grows as the cube of the rows."""
+        """Fit regression values or one-hot classes. Time grows as the cube of the rows.
+
+        The scales and the ridge are chosen by leave-one-out cross-validation on up to 1,200 rows.
+
+        Args:
+            inputs: `(rows, inputs)`, a NumPy array of floats.
+            targets: `(rows, outputs)`, regression values or one-hot classes.
+
+        Returns:
+            The fitted `KernelTeacher`.
+        """
         x, offset = inputs.astype(float), targets.mean(axis=0, dtype=float)
         y, trial = targets - offset, np.random.default_rng(0).permutation(len(x))[:_TRIAL_ROWS]
         scales, ridge = _choose(x[trial], y[trial])
@@ -47,6 +66,14 @@ class KernelTeacher:
     def __call__(
         self, inputs: Float[Array | np.ndarray, "... inputs"]
     ) -> Float[Array, "... outputs"]:
+        """Predict the targets.
+
+        Args:
+            inputs: `(..., inputs)`, preprocessed as the training rows were.
+
+        Returns:
+            `(..., outputs)`, regression values, or class scores that run from about 0 to 1.
+        """
         x = inputs * self.scales
         squares = (
             jnp.sum(x**2, -1, keepdims=True)
@@ -61,7 +88,7 @@ def _kernel(x: Rows) -> Float[np.ndarray, "rows rows"]:
 
 
 def _choose(x: Rows, y: Answers) -> tuple[Float[np.ndarray, " inputs"], float]:
-    """Each column's scale, and the ridge. Columns weigh as much as the last fit leaned on them."""
+    """Choose each column's scale, and the ridge. Each round weighs columns by the fit's slopes."""
     weights, tried = np.ones(x.shape[1]), []
     for _ in range(3):
         spread = np.sqrt(2 * np.sum((x * weights).var(axis=0))) or 1

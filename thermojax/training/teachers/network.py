@@ -35,7 +35,15 @@ class _Network(nn.Module):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Teacher:
-    """A fully connected flax network. It is a pytree of its weights, so `fit` trains it whole.
+    """A fully connected flax network (a multilayer perceptron). Make one with `Teacher.init`.
+
+    It is a pytree of its weights, so `fit` trains it whole.
+
+    Attributes:
+        variables: The flax variables, with the weights and biases of each layer.
+        sizes: The number of inputs, the width of each hidden layer, and the number of outputs.
+        activation: The function that follows each hidden layer.
+        input_scale: The factor by which it multiplies its inputs.
 
     >>> Teacher.init(jax.random.key(0), (784, 32, 32, 10)).multiply_accumulates
     26432
@@ -56,28 +64,58 @@ class Teacher:
         input_scale: float = 1.0,
         init_gain: float = 1.0,
     ) -> "Teacher":
-        """An untrained network with layers `sizes`, inputs first.
+        """Make an untrained network.
 
-        It multiplies its inputs by `input_scale`; weights start at a deviation of
-        `init_gain`/√fan-in.
+        Args:
+            key: The source of the first weights.
+            sizes: The number of inputs, the width of each hidden layer, and the number of outputs.
+            activation: The function that follows each hidden layer, by default tanh.
+            input_scale: The factor by which it multiplies its inputs, by default 1.
+            init_gain: Weights start with a standard deviation of this over √fan-in. By default 1.
+
+        Returns:
+            A `Teacher` with Gaussian weights and zero biases.
         """
         network = _Network(tuple(sizes[1:]), activation, init_gain)
         variables = _drawn(key, network, sizes[0])
         return cls(variables, tuple(sizes), activation, input_scale)
 
     def __call__(self, inputs: Features) -> Float[Array, "... outputs"]:
-        """The outputs: logits, or regression values."""
+        """Evaluate the network.
+
+        Args:
+            inputs: `(..., inputs)`, preprocessed.
+
+        Returns:
+            `(..., outputs)`, logits or regression values.
+        """
         return self.layers(inputs)[-1]
 
     @jax.jit
     def layers(self, inputs: Features) -> PyTree:
-        """The activations of each hidden layer, then the outputs."""
+        """Evaluate every layer.
+
+        Args:
+            inputs: `(..., inputs)`, preprocessed.
+
+        Returns:
+            A list of arrays `(..., width)`, the activations of each hidden layer and then the
+            outputs.
+        """
         network = _Network(self.sizes[1:], self.activation)
         return network.apply(self.variables, inputs * self.input_scale)
 
     @jax.jit
     def activations(self, inputs: Features) -> Float[Array, "... units"]:
-        """What the paper's guide aims at: hidden activations, then 2·softmax(outputs) − 1."""
+        """Find the activations A that the paper's guide aims at.
+
+        Args:
+            inputs: `(..., inputs)`, preprocessed.
+
+        Returns:
+            `(..., N)`, the hidden activations and then 2·softmax(outputs) − 1. N is
+            `sum(sizes[1:])`.
+        """
         *hidden, logits = self.layers(inputs)
         return jnp.concatenate([*hidden, 2 * jax.nn.softmax(logits) - 1], axis=-1)
 
@@ -94,7 +132,7 @@ class Teacher:
 
     @property
     def multiply_accumulates(self) -> int:
-        """The cost of one answer."""
+        """The number of multiply-accumulate operations in one answer: one for each weight."""
         return sum(a * b for a, b in itertools.pairwise(self.sizes))
 
 
@@ -103,13 +141,26 @@ class Teacher:
 class Supervised:
     """The objective that trains a `Teacher` on batches `(inputs, targets)`.
 
-    A `penalty` adds this × half the sum of the squared weights to the loss.
+    Attributes:
+        loss: `(outputs, targets) -> number`, such as a `CrossEntropy` or `squared_error`.
+        penalty: Adds this × half the sum of the squared weights to the loss (L2 regularisation).
+            Biases are not counted. By default there is none.
     """
 
     loss: Callable[[Array, PyTree], Array] = field(metadata=STATIC)
     penalty: Number | None = None
 
     def __call__(self, key: Key, teacher: Teacher, batch: PyTree) -> tuple[Scalar, Teacher]:
+        """Evaluate the loss on a batch, and its gradient.
+
+        Args:
+            key: Not used, since nothing here is random.
+            teacher: The network.
+            batch: Inputs `(B, inputs)`, and the targets that `loss` takes.
+
+        Returns:
+            The scalar loss with its penalty, and its gradient as a `Teacher`.
+        """
         return jax.value_and_grad(self._value)(teacher, *batch)
 
     def _value(self, teacher: Teacher, inputs: Array, targets: PyTree) -> Array:
@@ -123,16 +174,18 @@ class Supervised:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Distil:
-    """A `transform` that blends a teacher's answers into the targets of a batch.
+    """A `transform` for knowledge distillation: it blends a teacher's answers into the targets.
 
-    Integer labels become class probabilities. Regression targets stay numbers.
+        targets ← weight · softmax(logits / temperature) + (1 − weight) · one_hot(labels)
+
+    Targets that are floats are regression values, and are blended with the teacher's directly.
 
     Attributes:
-        teacher: Returns logits, or regression values. A `Teacher`, or a `jax.tree_util.Partial`
-            of your own network.
-        weight: The teacher's share of the blend.
-        temperature: Divides the logits. Above 1 it brings out the runners-up, and below 1 it
-            makes the teacher decisive.
+        teacher: `inputs -> logits`, or regression values. A `Teacher`, a `KernelTeacher`, or a
+            `jax.tree_util.Partial` of your own network.
+        weight: The teacher's share of the blend, 0.8 by default.
+        temperature: Divides the logits, by default by 2. Above 1 it brings out the runners-up, and
+            below 1 it makes the teacher decisive.
         augment: A transform to apply first, so that the teacher sees what the student sees.
     """
 
@@ -142,6 +195,15 @@ class Distil:
     augment: Callable[[Array, PyTree], PyTree] | None = field(default=None, metadata=STATIC)
 
     def __call__(self, key: Key, batch: PyTree) -> tuple[Array, Array]:
+        """Blend the teacher's answers into a batch.
+
+        Args:
+            key: The source of `augment`'s randomness.
+            batch: Inputs `(B, inputs)`, and integer labels `(B,)` or regression targets.
+
+        Returns:
+            The inputs after `augment`, and the blended targets `(B, outputs)`.
+        """
         inputs, targets = self.augment(key, batch) if self.augment else batch
         taught = self.teacher(inputs)
         if jnp.issubdtype(targets.dtype, jnp.integer):
