@@ -216,3 +216,8 @@ def test_rounding_noise_in_a_constant_column_is_not_amplified():
     np.testing.assert_allclose(
         data.Preprocessing.fit(rows)([0.31, 0.01, 3e-19]), [0.01, 0.01, 1], rtol=1e-5
     )
+
+
+def test_a_frame_is_not_taken_for_signals():
+    with pytest.raises(ValueError, match="takes no signal or rate"):
+        tj.data.Dataset.from_arrays(pd.DataFrame({"a": [1.0, 2.0]}), [0, 1], rate=8000)

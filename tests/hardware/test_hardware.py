@@ -296,3 +296,11 @@ def test_the_parts_list_and_the_netlist_agree_on_time_in_any_units(tmp_path):
     ]:
         listed = [float(row[column]) for row in rows if row["kind"] == kind]
         assert listed == pytest.approx(values, rel=1e-6, abs=0)
+
+
+@pytest.mark.slow
+def test_a_stream_keeps_its_pace_on_a_chip_whose_clock_jitters():
+    params, rows, pace = random_params(), normal(8, 3), np.full(8, 5.0)
+    chip = hardware.fabricate(KEY, hardware.Imperfections(clock_jitter=1e-6), params)
+    slowed = tj.stream(KEY, params, rows, pace=pace).final
+    np.testing.assert_allclose(chip.stream(KEY, params, rows, pace=pace).final, slowed, atol=1e-3)

@@ -72,6 +72,8 @@ class Dataset:
         ('2', '10')
         """
         if is_frame(inputs):
+            if signal or rate is not None:
+                raise ValueError("a frame is a table, so takes no signal or rate: give arrays")
             return from_table(inputs, Wishes(regression=regression, labelled=False), targets)
         return assemble(inputs, targets, regression, signal=signal, rate=rate)
 

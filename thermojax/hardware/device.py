@@ -201,7 +201,7 @@ class Chip(NamedTuple):
             params: The parameters that are asked for.
             inputs: Preprocessed inputs `(rows, inputs)`, in the order in which they arrive.
             **options: Settings of the stream: `clock`, whose duration is the period, `fade`,
-                `lanes`, `warm_up`, `pace` (which clock jitter replaces), `save`, `integrator`,
+                `lanes`, `warm_up`, `pace` (times any clock jitter), `save`, `integrator`,
                 `noise`, `mesh` and `books`. The physics is the chip's own.
 
         Returns:
@@ -213,7 +213,8 @@ class Chip(NamedTuple):
         """
         timing, reading = jax.random.split(jax.random.fold_in(key, 1))
         if (jitter := self.imperfections.clock_jitter) is not None:
-            options["pace"] = _scatter(timing, 1.0, jitter, np.shape(inputs)[:-1] or (1,))
+            pace = 1.0 if options.get("pace") is None else jnp.asarray(options["pace"])
+            options["pace"] = _scatter(timing, pace, jitter, np.shape(inputs)[:-1] or (1,))
         run = stream(key, self.program(params), inputs, physics=self.physics, **options)
         return with_readout_noise(reading, run, self.imperfections.readout_noise)
 
