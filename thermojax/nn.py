@@ -118,8 +118,8 @@ class ThermodynamicLayer(nnx.Module):
         """Choose between the training and the evaluation clock. `nnx.view` calls this.
 
         Args:
-          deterministic: If True, it runs on its own clock, as after `eval()`. It stays noisy. If
-          False, it takes the coarse steps. None, the default, changes nothing.
+            deterministic: If True, it runs on its own clock, as after `eval()`. It stays noisy. If
+                False, it takes the coarse steps. None, the default, changes nothing.
         """
         if deterministic is not None:
             self.deterministic = deterministic

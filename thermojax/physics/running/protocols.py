@@ -73,8 +73,9 @@ def ramp(start: PyTree, end: PyTree, duration: Number) -> Tree:
         ValueError: If the two ends differ in shape or hold protocols, or the duration is negative
             or not finite.
 
-    >>> float(ramp(1.0, 3.0, duration=4.0)(1.0))
-    1.5
+    Examples:
+        >>> float(ramp(1.0, 3.0, duration=4.0)(1.0))
+        1.5
     """
     return piecewise([0.0, duration], [start, end])
 
@@ -99,9 +100,10 @@ def piecewise(
         ValueError: If there are fewer than two times, or not one value for each; if the times
             decrease or are not finite; or if the values differ in shape or hold protocols.
 
-    >>> curve = piecewise([0, 0, 2, 2], [0.0, 1.0, 3.0, 4.0])
-    >>> [float(curve(t)) for t in (0, 1, 2)]
-    [0.0, 2.0, 4.0]
+    Examples:
+        >>> curve = piecewise([0, 0, 2, 2], [0.0, 1.0, 3.0, 4.0])
+        >>> [float(curve(t)) for t in (0, 1, 2)]
+        [0.0, 2.0, 4.0]
     """
     knots = jnp.asarray(times, float)
     if knots.ndim != 1 or len(knots) != len(values) or len(knots) < 2:
@@ -136,8 +138,9 @@ def sampled(signal: ArrayLike, interval: Number, axis: int = 0) -> Tree:
     Raises:
         ValueError: If there are fewer than two samples, or the interval is not one positive number.
 
-    >>> float(sampled([0.0, 4.0, 2.0], interval=0.5)(0.75))
-    3.0
+    Examples:
+        >>> float(sampled([0.0, 4.0, 2.0], interval=0.5)(0.75))
+        3.0
     """
     rows = _floats(signal)
     if not rows.ndim or rows.shape[axis] < 2:
@@ -165,9 +168,10 @@ def sequence(*parts: tuple[Protocol, Number]) -> Tree:
             values differ in shape.
         TypeError: If a part's protocol is neither a function of time nor a tuple.
 
-    >>> there_and_stay = sequence((ramp(0.0, 2.0, 1.0), 1.0), (hold(5.0), 1.0))
-    >>> [float(there_and_stay(t)) for t in (0.5, 1.5)]
-    [1.0, 5.0]
+    Examples:
+        >>> there_and_stay = sequence((ramp(0.0, 2.0, 1.0), 1.0), (hold(5.0), 1.0))
+        >>> [float(there_and_stay(t)) for t in (0.5, 1.5)]
+        [1.0, 5.0]
     """
     if not parts:
         raise ValueError("a sequence needs at least one (protocol, duration)")
@@ -231,13 +235,14 @@ def feedback(
             that is off its steps or at its very end, and a controller that returns another shape.
         TypeError: If the controller is not a function.
 
-    >>> from thermojax import Params, Physics, drive
-    >>> def follow(key, t, x, inputs):  # moves the trap to the particle, which gives out work
-    ...     return x
-    >>> trap = Params(-2 * jnp.eye(1), jnp.zeros((1, 1)), jnp.zeros(1))
-    >>> demon = feedback(follow, jnp.zeros((8, 1)), times=[0.05, 0.1])
-    >>> drive(jax.random.key(0), (trap, demon, Physics(j4=0.0))).measurements.shape
-    (8, 2, 1)
+    Examples:
+        >>> from thermojax import Params, Physics, drive
+        >>> def follow(key, t, x, inputs):  # moves the trap to the particle, which gives out work
+        ...     return x
+        >>> trap = Params(-2 * jnp.eye(1), jnp.zeros((1, 1)), jnp.zeros(1))
+        >>> demon = feedback(follow, jnp.zeros((8, 1)), times=[0.05, 0.1])
+        >>> drive(jax.random.key(0), (trap, demon, Physics(j4=0.0))).measurements.shape
+        (8, 2, 1)
     """
     when = np.asarray(times, float)
     if when.ndim != 1 or not len(when) or not np.all(np.diff(when) > 0):
