@@ -117,10 +117,12 @@ class ThermodynamicLayer(nnx.Module):
     def set_view(self, deterministic: bool | None = None) -> None:
         """Choose between the training and the evaluation clock. `nnx.view` calls this.
 
+        The layer is noisy either way. None, the default, changes nothing.
+
         Args:
-            deterministic: If True, it runs on its own clock, as after `eval()`. It stays noisy. If
-                False, it takes the coarse steps. None, the default, changes nothing.
+          deterministic: True for its own clock, as after `eval()`; False for the coarse steps.
         """
+        # flax's `view_info` reads that docstring, and needs the indent of two spaces under Args.
         if deterministic is not None:
             self.deterministic = deterministic
 
