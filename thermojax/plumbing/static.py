@@ -55,6 +55,11 @@ def thawed(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda n: n.value if is_static(n) else n, tree, is_leaf=is_static)
 
 
+def as_argument(function: PyTree) -> PyTree:
+    """The callable as a pytree, so that it can be an argument of a jitted function."""
+    return Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
 def is_module(node: object) -> bool:
     """Whether a node is a pytree that can be called, as the layers of Equinox and flax are."""
     return callable(node) and not isinstance(node, Partial) and not jax.tree_util.all_leaves([node])

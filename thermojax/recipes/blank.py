@@ -119,6 +119,11 @@ def is_blank(computer: Computer) -> bool:
     return not any(np.asarray(leaf).any() for leaf in floats)
 
 
+def is_new_network(computer: Computer) -> bool:
+    """Whether a recipe chooses its first parameters. A user's energy brings its own."""
+    return computer.physics.energy is None and is_blank(computer)
+
+
 def usual_clock(physics: Physics, units: int) -> Clock:
     """The paper's clock, in the physics' own time scale."""
     return natural_scale(physics, units).clock(Clock())

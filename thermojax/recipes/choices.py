@@ -11,7 +11,7 @@ from thermojax.computers.starts import NeverReset
 from thermojax.physics.model import Clock, topology
 from thermojax.physics.model.couplings import each_bond_once, is_sparse, listed
 from thermojax.physics.model.potential import require_network
-from thermojax.recipes.blank import is_blank, require_alike
+from thermojax.recipes.blank import is_blank, is_new_network, require_alike
 from thermojax.recipes.settings import ComposedRecipe, Default, Stream, Wiring
 
 
@@ -26,7 +26,7 @@ def with_choices(computer: Computer, recipe: ComposedRecipe) -> Computer:
 
 def warn_of_idle_choices(computer: Computer, recipe: ComposedRecipe) -> None:
     """Warn of choices that will have no effect, as those for a new computer on a trained one."""
-    is_new = computer.physics.energy is None and is_blank(computer)
+    is_new = is_new_network(computer)
     learns_wiring = bool(recipe.wiring and recipe.wiring.epochs)
     if learns_wiring and not is_new:
         warnings.warn(

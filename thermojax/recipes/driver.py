@@ -24,6 +24,7 @@ from thermojax.data import Dataset
 from thermojax.files import Json, PathLike
 from thermojax.physics.engine.faults import DivergenceError
 from thermojax.plumbing.shapes import Key, Number, Scalar
+from thermojax.plumbing.static import as_argument
 from thermojax.recipes.finishing import settings_of
 from thermojax.recipes.phases import phase as bar_and_checkpoint
 from thermojax.recipes.settings import AnyRecipe
@@ -217,8 +218,7 @@ class Driver:
 
 def in_turn(first: Transform, second: Transform) -> Transform:
     """One transform after another, as a pytree."""
-    both = (Partial(each) if jax.tree_util.all_leaves([each]) else each for each in (first, second))
-    return Partial(_in_turn, *both)
+    return Partial(_in_turn, as_argument(first), as_argument(second))
 
 
 def _in_turn(first: Transform, second: Transform, key: Key, batch: PyTree) -> PyTree:

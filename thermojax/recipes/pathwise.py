@@ -22,7 +22,7 @@ from thermojax.physics.model.potential import Params, in_kT, is_network, onsite_
 from thermojax.plumbing.progress import waiting
 from thermojax.plumbing.shapes import Inputs, Key, Scalar
 from thermojax.plumbing.static import frozen
-from thermojax.recipes.blank import Examples, check_takes_rows, is_blank, prepare
+from thermojax.recipes.blank import Examples, check_takes_rows, is_blank, is_new_network, prepare
 from thermojax.recipes.choices import warn_of_idle_choices, with_choices
 from thermojax.recipes.driver import LANDING_STEPS, Budget, Driver, Phase, in_turn
 from thermojax.recipes.finishing import finished
@@ -149,7 +149,7 @@ class _Phases:
 
     def _first_params(self, key: Key) -> PyTree:
         computer, wiring = self.reduction.computer, self.recipe.wiring
-        if computer.physics.energy is not None or not is_blank(computer):
+        if not is_new_network(computer):
             return computer.params
         if not (wiring and wiring.epochs):
             guess = _first_guess(key, computer, self.inputs, self.recipe)

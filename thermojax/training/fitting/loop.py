@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
@@ -20,7 +19,7 @@ from thermojax.physics.engine.faults import DivergenceError
 from thermojax.physics.model.bounded import has_linear_units
 from thermojax.physics.model.potential import Params, constants, is_network
 from thermojax.plumbing.shapes import Key, Number
-from thermojax.plumbing.static import Static
+from thermojax.plumbing.static import Static, as_argument
 from thermojax.training.fitting import online, step, tracing
 from thermojax.training.fitting.audits import advance_with_audits
 from thermojax.training.fitting.batches import Order
@@ -149,7 +148,7 @@ def fit(
     if isinstance(objective, Budgeted) and objective.audit is not None:
         advance = partial(advance_with_audits, advance)
     update = step.Update(
-        _as_pytree(optimizer.update), isinstance(optimizer, optax.GradientTransformationExtraArgs)
+        as_argument(optimizer.update), isinstance(optimizer, optax.GradientTransformationExtraArgs)
     )
     rates = None if batch_size > 1 or mesh else online.plain_rates(optimizer, trained, problem)
     with tqdm(desc=progress, total=steps, initial=state.step, disable=not progress) as bar:
@@ -208,8 +207,8 @@ def _posed(
     batch_size: int,
 ) -> tuple[PyTree, step.Problem]:
     """Check the arguments of `fit`, and return the arrays to train and the `Problem`."""
-    transform = None if transform is None else _as_pytree(transform)
-    problem = step.Problem(_as_pytree(objective), transform, checked_data(data), None, None)
+    transform = None if transform is None else as_argument(transform)
+    problem = step.Problem(as_argument(objective), transform, checked_data(data), None, None)
     params = with_float_constants(params)
     start = _slow(params)
     physics = objective.physics if isinstance(objective, HasPhysics) else None
@@ -241,11 +240,6 @@ def _padded(rows: jax.Array) -> jax.Array:
     """
     small = len(rows) < 1024 and math.prod(rows.shape[1:]) <= 256
     return jnp.asarray(np.resize(np.asarray(rows), (1024, *rows.shape[1:]))) if small else rows
-
-
-def _as_pytree(function: PyTree) -> PyTree:
-    """A callable that can be an argument of a jitted function, its arrays as arrays."""
-    return Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def _check_moments(optimizer_state: PyTree) -> None:
